@@ -1,0 +1,1 @@
+"""Options and config in, a step called, a summary out."""

@@ -1,0 +1,148 @@
+"""The `fsgl` command, generated from the option declarations. Steps load only when they run."""
+
+import inspect
+import logging
+import signal
+import sys
+from concurrent.futures import BrokenExecutor
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fsgl_cli.errors import InputError
+from fsgl_cli.notices import log
+from fsgl_cli.options.commands import COMMANDS
+from fsgl_cli.options.declare import Entry, Given, Shape, entries
+from fsgl_cli.options.values import absolute
+from fsgl_cli.version import __version__
+
+RESUME = "Finished tasks are kept: the same command goes on from them."
+
+
+class _Terminal(logging.Handler):
+    """Each notice once, on whatever stderr is now."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
+        if record.levelno < logging.WARNING:
+            print(message, file=sys.stderr, flush=True)
+        elif message not in self.seen:
+            self.seen.add(message)
+            print(f"Warning: {message}", file=sys.stderr, flush=True)
+
+
+def _click_option(entry: Entry) -> click.Option:
+    declared, key = entry.declared, entry.key
+    if declared.shape is Shape.SWITCH:
+        names = [f"--{key}/--no-{key}", entry.attribute]
+        return click.Option(names, default=None, help=entry.help)
+    names = [*(f"--{name}" for name in (key, *declared.aliases)), entry.attribute]
+    many = declared.shape is Shape.MANY
+    return click.Option(names, metavar=declared.metavar, multiple=many, help=entry.help)
+
+
+def _typed(name: str, values: dict[str, Any]) -> dict[str, Given]:
+    typed = {}
+    for key, entry in entries(COMMANDS[name]).items():
+        value = values.get(entry.attribute)
+        if value is not None and value != ():
+            raw: Any = list(value) if isinstance(value, tuple) else str(value)
+            typed[key] = Given(raw, Path.cwd(), f"--{key}")
+    return typed
+
+
+def _execute(name: str, values: dict[str, Any]) -> None:
+    from fsgl_cli.io.config import Config, read_config
+    from fsgl_cli.steps.wiring import Pipeline
+
+    source, typed = values.get("config"), _typed(name, values)
+    config = read_config(absolute(Path.cwd(), source)) if source else Config()
+    pipeline = Pipeline.of(config)
+    if name != "run":
+        config.problems.raise_any()
+    options = pipeline.options(name, typed)
+    log.setLevel(logging.WARNING if options.quiet else logging.INFO)
+    step = import_module(f"fsgl_cli.steps.{name.replace('-', '_')}")
+    if name == "run":
+        outcome = step.run(options, Pipeline.of(config, options.out), typed)
+    else:
+        pipeline.check_earlier_steps(name, typed)
+        outcome = step.run(options)
+    for line in outcome.summary:
+        click.echo(line)
+    if outcome.location is not None:
+        click.echo(f"{'Up to date' if outcome.reused else 'Wrote'}: {outcome.location}")
+
+
+def _stop(number: int, frame: Any) -> None:
+    raise KeyboardInterrupt(number)
+
+
+def _guarded(name: str, values: dict[str, Any]) -> None:
+    """Exit 2 for bad input, 1 for a failing machine, and 128 plus the number for a signal."""
+    terminal, earlier = _Terminal(), signal.signal(signal.SIGTERM, _stop)
+    log.addHandler(terminal)
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it remarks on a read-only home
+    try:
+        _execute(name, values)
+    except InputError as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(2)
+    except KeyboardInterrupt as stop:
+        click.echo(f"Stopped. {RESUME}", err=True)
+        sys.exit(128 + (stop.args[0] if stop.args else signal.SIGINT))
+    except (OSError, MemoryError, BrokenExecutor) as error:
+        cause = str(error).strip().splitlines()[:1] or ["out of memory"]
+        click.echo(f"Error: {cause[0]}\n{RESUME}", err=True)
+        sys.exit(1)
+    finally:
+        log.removeHandler(terminal)
+        signal.signal(signal.SIGTERM, earlier)
+
+
+def _command(name: str) -> click.Command:
+    summary, example = inspect.getdoc(COMMANDS[name]).split("\n\n")  # type: ignore[union-attr]
+    found = entries(COMMANDS[name])
+    params: list[click.Parameter] = []
+    if name == "make-sample":
+        params.append(click.Argument(["out"], metavar="DIR"))
+        del found["out"]
+    params += [_click_option(e) for e in sorted(found.values(), key=lambda e: (not e.required, e.declared.neutral))]
+    if name == "run":
+        params.append(click.Argument(["config"]))
+    else:
+        help = "Take options from YAML. The command line wins."
+        params.append(click.Option(["--config"], metavar="FILE", help=help))
+    return click.Command(
+        name,
+        params=params,
+        callback=lambda **values: _guarded(name, values),
+        help=f"{summary}\n\n\b\nExample:\n  {example}",
+        short_help=summary,
+    )
+
+
+class _InOrder(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_InOrder,
+    commands=[_command(name) for name in COMMANDS],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="fsgl")
+def main() -> None:
+    """Predict a clinical score from brain maps with the fused sparse group lasso.
+
+    \b
+    Example:
+      fsgl make-sample sample && fsgl run sample/config.yaml
+    """

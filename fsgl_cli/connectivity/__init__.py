@@ -1,0 +1,1 @@
+"""Cleaning, seed signals, z maps and clustering. Nothing here touches files."""

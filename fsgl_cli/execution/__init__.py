@@ -1,0 +1,1 @@
+"""Cached tasks and the workers that run them."""

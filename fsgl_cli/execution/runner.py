@@ -1,0 +1,99 @@
+"""Runs the tasks that the cache lacks, on any back end, and stores each result as it arrives."""
+
+import io
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fsgl_cli.errors import InputError, Problems
+from fsgl_cli.execution.cluster import DaskWorkers
+from fsgl_cli.execution.keys import key_of
+from fsgl_cli.execution.local import granted_cores, run_locally
+from fsgl_cli.execution.progress import progress
+from fsgl_cli.io.files import write_atomically
+from fsgl_cli.options.shared import Everywhere
+from fsgl_cli.tasks import Result, Task, call
+
+
+class ShardFinished(Exception):
+    """This shard has done all that it can."""
+
+
+def load(entry: Path) -> Result | None:
+    """None if the entry is absent or damaged: the archive's checksums cover every byte of data."""
+    try:
+        with zipfile.ZipFile(entry) as archive:
+            result = {
+                name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)))
+                for name in archive.namelist()
+            }
+        label = result.pop("entry").tolist()
+        return result if label == [entry.stem, *result] else None
+    except Exception:  # damage can surface as almost any error
+        return None
+
+
+def _store(entry: Path, result: Result) -> None:
+    buffer = io.BytesIO()
+    np.savez(buffer, entry=np.array([entry.stem, *result]), **result)  # type: ignore[arg-type]
+    write_atomically(entry, buffer.getvalue())
+
+
+def _attempt(task: Task, shared: Any, numbered: tuple[int, Any]) -> tuple[int, Result | InputError]:
+    try:
+        return numbered[0], call(task, shared, numbered[1])
+    except InputError as error:
+        return numbered[0], error
+
+
+class CachedRunner:
+    def __init__(self, folder: Path, options: Everywhere, resources: ExitStack) -> None:
+        self.folder, self.shard = folder, getattr(options, "shard", None)
+        address, cluster = getattr(options, "scheduler", None), getattr(options, "cluster", None)
+        self.workers: Callable[[Any, Any, Sequence[Any]], Any]
+        if address or cluster:
+            self.workers = DaskWorkers(address, cluster, resources).run
+        else:
+            self.workers = partial(run_locally, jobs=options.jobs or granted_cores())
+
+    def __call__(self, task: Task, shared: Any, items: Sequence[Any], label: str) -> list[Result]:
+        return list(self.stream(task, shared, items, label))
+
+    def stream(
+        self, task: Task, shared: Any, items: Sequence[Any], label: str, keep_going: bool = False
+    ) -> Iterator[Result]:
+        """Results one at a time, once all exist. `keep_going` lists every task's bad input."""
+        common = key_of(task.__name__, shared)
+
+        def entry(k: int) -> Path:
+            key = key_of(common, items[k])
+            return self.folder / key[:2] / f"{key}.npz"
+
+        share = range(len(items))
+        if self.shard is not None and len(items) > 1:
+            share = share[self.shard.number - 1 :: self.shard.total]
+        entries = {k: entry(k) for k in share}
+        todo = [(k, items[k]) for k in share if load(entries[k]) is None]
+        problems = Problems()
+        with progress(label, len(share), len(share) - len(todo)) as advance:
+            if todo:
+                with closing(self.workers(partial(_attempt, task), shared, todo)) as finished:
+                    for k, result in finished:
+                        if not isinstance(result, InputError):
+                            _store(entries[k], result)
+                        elif keep_going:
+                            problems.add(str(result))
+                        else:
+                            raise result
+                        advance()
+        problems.raise_any()
+        for k in range(len(items)):
+            found = load(entries.get(k) or entry(k))
+            if found is None and self.shard is not None:
+                raise ShardFinished
+            yield call(task, shared, items[k]) if found is None else found

@@ -1,0 +1,126 @@
+"""Reading text, hashing files, and writing them so that no half-written one is ever seen."""
+
+import codecs
+import json
+import os
+import uuid
+from functools import cache
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import xxhash
+
+from fsgl_cli.errors import InputError
+
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def check_readable(path: Path) -> int:
+    """The file's size, or an error that says why there is nothing to read."""
+    try:
+        if path.is_symlink() and not path.exists():
+            target = os.readlink(path)
+            remedy = "Run 'datalad get' or 'git annex get'." if "annex" in target else "Mend it."
+            raise InputError(f"{path}: a broken link to {target}. {remedy}")
+        if not path.exists():
+            raise InputError(f"{path}: no such file. Check the path.")
+        if not path.is_file():
+            raise InputError(f"{path}: not a regular file. Name the file itself.")
+        with path.open("rb") as stream:
+            start = stream.read(64)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
+    if not start:
+        raise InputError(f"{path}: the file is empty.")
+    if start.startswith(b"version https://git-lfs"):
+        raise InputError(f"{path}: a Git LFS pointer, not the data. Run 'git lfs pull'.")
+    if b"annex/objects/" in start:
+        raise InputError(f"{path}: a git-annex pointer, not the data. Run 'datalad get'.")
+    return path.stat().st_size
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    size = check_readable(path)
+    if size > limit:
+        raise InputError(f"{path}: {size:,} bytes, above the limit of {limit:,} for such a file.")
+    return path.read_bytes()
+
+
+def decode(path: Path, data: bytes) -> str:
+    """By its byte-order mark; else UTF-16 if it looks so, else UTF-8, else Windows-1252."""
+    encodings = [name for mark, name in _BOMS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:64]:
+        encodings = ["utf-16-le" if data[1:64:2].count(0) > data[:64:2].count(0) else "utf-16-be"]
+    for encoding in encodings or ("utf-8", "cp1252", "latin-1"):
+        try:
+            text = data.decode(encoding).lstrip("\ufeff").rstrip("\0\x1a")
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text
+    raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        found = json.loads(decode(path, read_bytes(path, 256 * 2**20)))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON ({error}).") from None
+    if not isinstance(found, dict):
+        raise InputError(f"{path}: expected a JSON object.")
+    return found
+
+
+def check_version(path: Path, found: Any, newest: int) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise InputError(f"{path}: its format version is {found!r}; expected {newest}.")
+    if found > newest:
+        raise InputError(
+            f"{path}: format version {found} is newer than this fsgl reads ({newest}). Upgrade fsgl."
+        )
+
+
+def json_bytes(content: Any) -> bytes:
+    return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
+
+
+@cache
+def _digest(path: Path, *state: int) -> str:
+    digest = xxhash.xxh3_128()
+    with path.open("rb", buffering=0) as stream:
+        while chunk := stream.read(2**18):
+            digest.update(chunk)
+    return f"xxh128:{digest.hexdigest()}"
+
+
+def checksum(path: Path) -> str:
+    found = path.stat()
+    return _digest(path, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as stream:
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def safe_name(text: str) -> str:
+    """A file name for any text: no folders, no leading dot or dash, and no two texts alike."""
+    name = quote(text, safe="").replace("~", "%7E")
+    if name[:1] in (".", "-"):
+        name = f"%{ord(name[0]):02X}{name[1:]}"
+    return name if len(name) <= 120 else f"{name[:80]}~{xxhash.xxh3_64_hexdigest(text.encode())}"

@@ -1,0 +1,220 @@
+"""Result folders and files: what made them, whether they may be replaced, and how they appear.
+
+A folder's files are written aside and then renamed to ``.fsgl/ready``. That rename commits the
+result: whoever next opens the folder finishes moving the files in. Until then the earlier result
+stays whole. Files that fsgl did not write are never removed.
+"""
+
+import contextlib
+import os
+import platform
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from fsgl_cli.errors import InputError, listing
+from fsgl_cli.io.files import check_version, checksum, json_bytes, read_json, write_atomically
+from fsgl_cli.notices import log, notify
+from fsgl_cli.version import __version__
+
+RECORD, RECORD_VERSION, PRIVATE = "provenance.json", 1, ".fsgl"
+PACKAGES = ("numpy", "scipy", "numba", "scikit-learn", "nibabel", "nilearn")
+
+
+def versions() -> dict[str, str]:
+    found = {"fsgl-cli": __version__, "python": platform.python_version()}
+    return found | {name: metadata.version(name) for name in PACKAGES}
+
+
+def read_record(path: Path) -> dict[str, Any] | None:
+    try:
+        record = read_json(path)
+    except InputError:
+        return None
+    if not {"key", "command", "outputs"} <= record.keys():
+        return None
+    check_version(path, record.get("format_version"), RECORD_VERSION)
+    return record
+
+
+def check_writable(folder: Path) -> None:
+    existing = next(p for p in (folder, *folder.parents) if os.path.lexists(p))
+    if not existing.is_dir():
+        raise InputError(f"{existing}: a file stands where a folder must go. Choose another --out.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(f"{existing}: the folder is not writable. Choose another --out.")
+
+
+def _differences(old: dict[str, Any], new: dict[str, Any]) -> str:
+    if old["command"] != new["command"]:
+        return f"by 'fsgl {old['command']}'"
+    before, after = old.get("settings", {}), new["settings"]
+    changed = [k for k in after | before if before.get(k) != after.get(k)]
+    sums = set(old.get("inputs", {}).values())
+    changed += [name for name, digest in new["inputs"].items() if digest not in sums]
+    if old.get("versions", {}).get("fsgl-cli") != __version__:
+        changed.append("the version of fsgl")
+    return "from other inputs or settings" + (f" ({listing(changed, 6)})" if changed else "")
+
+
+def _needs_overwrite(path: Path, old: dict[str, Any] | None, new: dict[str, Any]) -> InputError:
+    what = "exists, and fsgl did not write it" if old is None else f"was made {_differences(old, new)}"
+    return InputError(f"{path} {what}. Add --overwrite to replace it, or choose another --out.")
+
+
+def _refuse_inputs(targets: list[Path], inputs: list[Path]) -> None:
+    sources = {os.path.realpath(path) for path in inputs}
+    for target in targets:
+        if os.path.realpath(target) in sources:
+            raise InputError(f"{target} is an input, and would be replaced. Choose another --out.")
+
+
+@dataclass
+class ResultFile:
+    """One file, with its record beside it in FILE.json."""
+
+    path: Path
+    record: dict[str, Any]
+
+    @property
+    def sidecar(self) -> Path:
+        return self.path.with_name(f"{self.path.name}.json")
+
+    def reusable(self, overwrite: bool, inputs: list[Path]) -> dict[str, Any] | None:
+        check_writable(self.path.parent)
+        _refuse_inputs([self.path], inputs)
+        if self.path.is_dir():
+            raise InputError(f"{self.path} is a folder. This command's --out names a file.")
+        if not self.path.exists():
+            return None
+        old = read_record(self.sidecar)
+        if old is not None and checksum(self.path) not in old["outputs"].values():
+            old = None
+        if old is not None and old["key"] == self.record["key"]:
+            return old
+        if not overwrite:
+            raise _needs_overwrite(self.path, old, self.record)
+        return None
+
+    def publish(self, data: bytes) -> None:
+        partial = self.path.with_name(f".{self.path.name}.{os.getpid()}.partial")
+        try:
+            write_atomically(partial, data)
+            self.record["outputs"] = {self.path.name: checksum(partial)}
+            write_atomically(self.sidecar, json_bytes(self.record))
+            partial.replace(self.path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def current_file(folder: Path, name: str) -> Path:
+    """A result's file, also while a committed result is still being moved in."""
+    waiting = folder / PRIVATE / "ready" / name
+    return waiting if waiting.exists() else folder / name
+
+
+class ResultFolder:
+    def __init__(self, path: Path, record: dict[str, Any], overwrite: bool, inputs: list[Path]):
+        self.path, self.record, self.overwrite, self.inputs = path, record, overwrite, inputs
+        self.private = path / PRIVATE
+        self.stage, self.ready = self.private / "stage", self.private / "ready"
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold the folder against other runs. If nothing is made, nothing is left."""
+        check_writable(self.path)
+        created = [p for p in (self.private, *self.private.parents) if not p.exists()]
+        self.private.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.private / "lock")
+        try:
+            try:
+                lock.acquire(timeout=0)
+            except Timeout:
+                log.info("Waiting for another run in %s", self.path)
+                lock.acquire()
+        except NotImplementedError:
+            notify(f"{self.path} is on a file system without locks: run one command in it at a time.")
+        try:
+            self._finish_moving()
+            shutil.rmtree(self.stage, ignore_errors=True)
+            yield
+        except InputError:
+            shutil.rmtree(self.stage, ignore_errors=True)
+            if created and {p.name for p in self.private.iterdir()} <= {"lock"}:
+                (self.private / "lock").unlink(missing_ok=True)
+                for folder in created:
+                    with contextlib.suppress(OSError):
+                        folder.rmdir()
+            raise
+        finally:
+            shutil.rmtree(self.stage, ignore_errors=True)
+            lock.release()
+
+    def reusable(self, main_files: tuple[str, ...]) -> dict[str, Any] | None:
+        """The record of the same result, if it is here and intact. Raises if another one is."""
+        old = read_record(self.path / RECORD)
+        if old is None or old["key"] != self.record["key"]:
+            if old is not None and not self.overwrite:
+                raise _needs_overwrite(self.path, old, self.record)
+            self._check_room([*main_files, RECORD, "config.yaml"], old)
+            return None
+        changed = self._changed(old)
+        missing = any(not (self.path / name).exists() for name in old["outputs"])
+        return None if changed or missing else old
+
+    def _changed(self, old: dict[str, Any]) -> list[str]:
+        return [
+            name
+            for name, digest in old["outputs"].items()
+            if self._owns(name) and (self.path / name).is_file() and checksum(self.path / name) != digest
+        ]
+
+    def _owns(self, name: str) -> bool:
+        return not Path(name).is_absolute() and ".." not in Path(name).parts
+
+    def _check_room(self, names: list[str], old: dict[str, Any] | None) -> None:
+        _refuse_inputs([self.path / name for name in names], self.inputs)
+        ours = {*old["outputs"], RECORD} if old else set()
+        for name in names:
+            if (self.path / name).is_dir():
+                raise InputError(f"{self.path / name} is a folder. Choose another --out.")
+            if name not in ours and (self.path / name).exists() and not self.overwrite:
+                raise _needs_overwrite(self.path / name, None, self.record)
+
+    def write(self, name: str, data: bytes) -> None:
+        write_atomically(self.stage / name, data)
+
+    def publish(self) -> None:
+        files = sorted(p for p in self.stage.rglob("*") if p.is_file())
+        outputs = {p.relative_to(self.stage).as_posix(): checksum(p) for p in files}
+        old = read_record(self.path / RECORD)
+        self._check_room(list(outputs), old)
+        foreign = [name for name in outputs if name not in (old["outputs"] if old else ())]
+        for name in [*(self._changed(old) if old else ()), *foreign]:
+            if (self.path / name).is_file():
+                kept = self.private / "replaced" / name
+                write_atomically(kept, (self.path / name).read_bytes())
+                notify(f"{self.path / name} was not as fsgl had left it. A copy is in {kept}.")
+        self.record["outputs"] = outputs
+        self.write(RECORD, json_bytes(self.record))
+        self.stage.rename(self.ready)
+        self._finish_moving()
+
+    def _finish_moving(self) -> None:
+        new = read_record(self.ready / RECORD)
+        if new is not None:
+            old = read_record(self.path / RECORD)
+            sources = {os.path.realpath(path) for path in self.inputs}
+            for name in old["outputs"].keys() - new["outputs"].keys() if old else ():
+                if self._owns(name) and os.path.realpath(self.path / name) not in sources:
+                    (self.path / name).unlink(missing_ok=True)
+            for name in [*new["outputs"], RECORD]:
+                if self._owns(name) and (self.ready / name).exists():
+                    (self.path / name).parent.mkdir(parents=True, exist_ok=True)
+                    (self.ready / name).replace(self.path / name)
+        shutil.rmtree(self.ready, ignore_errors=True)

@@ -1,0 +1,1 @@
+"""Estimators, folds, covariates, weights and metrics. Nothing here touches files."""

@@ -1,0 +1,335 @@
+"""The scikit-learn estimators.
+
+Each one turns its parameters into a `Recipe`. The commands build the same estimators and train
+their recipes with covariates and cached tasks.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy.special import expit
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import check_cv
+from sklearn.utils import check_random_state
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from fsgl_cli.arrays import Array
+from fsgl_cli.model.data import Sample
+from fsgl_cli.model.folds import Split
+from fsgl_cli.model.recipe import Method, Recipe, Solver
+from fsgl_cli.model.training import train
+from fsgl_cli.model.tuning import cv_table
+from fsgl_cli.tasks import Result, Task, call
+
+DEFAULT_GAMMAS = (0.2, 0.5, 0.8, 1.0)
+
+
+def _positive(name: str, value: Any, kind: type = Real) -> Any:
+    if not (isinstance(value, kind) and 0 < value < np.inf):  # type: ignore[operator]
+        what = "integer" if kind is Integral else "number"
+        raise ValueError(f"{name} must be a positive {what}, got {value!r}.")
+    return int(value) if kind is Integral else float(value)  # type: ignore[arg-type,call-overload]
+
+
+def _one_of(name: str, value: Any, *allowed: Any) -> Any:
+    if value not in allowed:
+        raise ValueError(f"{name} must be one of {allowed}, got {value!r}.")
+    return value
+
+
+def _checked_groups(groups: Any, n_features: int) -> Array | None:
+    if groups is None:
+        return None
+    array = np.asarray(groups)
+    if array.ndim not in (1, 2) or len(array) != n_features:
+        raise ValueError(
+            f"groups must have shape ({n_features},) or ({n_features}, n_groups), "
+            f"got {array.shape}."
+        )
+    if array.ndim == 2 and not np.isin(array, (0, 1)).all():
+        raise ValueError("two-dimensional groups must hold only 0 and 1: a column a group.")
+    if array.dtype.kind == "f" and np.isnan(array).any():
+        raise ValueError("groups must not hold NaN.")
+    return array.astype(bool) if array.ndim == 2 else array
+
+
+def _checked_edges(edges: Any, n_features: int) -> Array | None:
+    if edges is None or not np.size(edges):
+        return None
+    array = np.asarray(edges)
+    if array.ndim != 2 or array.shape[1] != 2 or not np.array_equal(array, array.astype(int)):
+        raise ValueError(f"edges must be an (m, 2) array of integers, got shape {array.shape}.")
+    if array.min() < 0 or array.max() >= n_features:
+        raise ValueError(f"edges must join columns 0 to {n_features - 1}.")
+    return np.asarray(array[array[:, 0] != array[:, 1]], dtype=np.int64)
+
+
+class _Base(BaseEstimator):  # type: ignore[misc]
+    _logistic = False
+
+    def _candidates(self) -> tuple[Any, dict[str, Any]]:
+        """The (alpha, gamma) pairs, and the recipe's settings for choosing."""
+        raise NotImplementedError
+
+    def _splits(self, sample: Sample, groups: Any) -> list[Split]:
+        raise NotImplementedError
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, Integral):
+            return int(self.random_state)
+        return int(check_random_state(self.random_state).randint(2**31))
+
+    def _recipe(self, n_features: int) -> Recipe:
+        pairs, choosing = self._candidates()
+        pairs = np.asarray(pairs, dtype=float)
+        if pairs.ndim != 2 or pairs.shape[1] != 2 or not ((pairs >= 0) & (pairs <= 1)).all():
+            raise ValueError(f"alpha and gamma come in pairs between 0 and 1, got {pairs.tolist()}.")
+        adaptive = bool(_one_of("adaptive", self.adaptive, False, True))
+        ridge_lambda = self.ridge_lambda
+        return Recipe(
+            methods=tuple(
+                Method("fsgl", alpha, gamma, adaptive)
+                for alpha, gamma in dict.fromkeys(map(tuple, pairs.tolist()))
+            ),
+            groups=_checked_groups(self.groups, n_features),
+            edges=_checked_edges(self.edges, n_features),
+            standardize=bool(_one_of("standardize", self.standardize, False, True)),
+            ridge_lambda=None if ridge_lambda is None else _positive("ridge_lambda", ridge_lambda),
+            tol=_positive("tol", self.tol),
+            solver=Solver(
+                _one_of("solver", self.solver, "auto", "reference"),
+                _positive("max_iter", self.max_iter, Integral),
+                _positive("eps_abs", self.eps_abs),
+                _positive("eps_rel", self.eps_rel),
+            ),
+            **choosing,
+        )
+
+    def _run(self, task: Task, shared: Any, items: Sequence[Any], label: str) -> list[Result]:
+        jobs = getattr(self, "n_jobs", 1) if len(items) > 1 else 1
+        return list(Parallel(jobs)(delayed(call)(task, shared, item) for item in items))
+
+    def _encode(self, y: Array) -> Array:
+        return y.astype(np.float64)
+
+    def _fit(self, X: Any, y: Any, groups: Any) -> Self:
+        X, y = validate_data(
+            self, X, y, dtype=[np.float64, np.float32], order="C", ensure_min_samples=2
+        )
+        sample = Sample(X, self._encode(y), np.arange(len(y)), self._logistic)
+        recipe = self._recipe(X.shape[1])
+        splits = self._splits(sample, groups) if recipe.needs_folds else []
+        trained = train(sample, recipe, splits, self._run)
+        self.coef_, self.intercept_ = trained.model.weights, trained.model.intercept
+        self.objective_, self.dual_gap_ = trained.objective, trained.gap
+        self.converged_, self.n_iter_ = trained.converged, max(trained.n_iter, 1)
+        pilot = trained.context.pilot
+        self.ridge_lambda_ = None if pilot is None else pilot.ridge_lambda
+        if isinstance(self, _Tuned):
+            self.lam_, method = trained.choice.lam, trained.choice.method
+            self.alpha_, self.gamma_ = method.alpha, method.gamma
+            self.cv_results_ = cv_table(trained.curves)
+        if not trained.converged or trained.n_unconverged_tuning:
+            warnings.warn(
+                f"The final fit reached a relative duality gap of {trained.gap:.1e}"
+                f"{'' if trained.converged else ' and did not converge'}; "
+                f"{trained.n_unconverged_tuning} tuning fits did not converge. Raise max_iter.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return self
+
+    def _linear(self, X: Any) -> Array:
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
+        return np.asarray(X @ self.coef_ + self.intercept_)
+
+
+class _Fixed(_Base):
+    def __init__(
+        self,
+        lam: float = 1.0,
+        *,
+        alpha: float = 0.2,
+        gamma: float = 0.8,
+        groups: Any = None,
+        edges: Any = None,
+        adaptive: bool = False,
+        ridge_lambda: float | None = None,
+        standardize: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 10_000,
+        solver: str = "auto",
+        eps_abs: float = 1e-6,
+        eps_rel: float = 1e-4,
+        random_state: Any = 0,
+    ) -> None:
+        self.lam, self.alpha, self.gamma = lam, alpha, gamma
+        self.groups, self.edges, self.standardize = groups, edges, standardize
+        self.adaptive, self.ridge_lambda, self.random_state = adaptive, ridge_lambda, random_state
+        self.tol, self.max_iter, self.solver = tol, max_iter, solver
+        self.eps_abs, self.eps_rel = eps_abs, eps_rel
+
+    def _candidates(self) -> tuple[Any, dict[str, Any]]:
+        return [(self.alpha, self.gamma)], {"lams": (_positive("lam", self.lam),)}
+
+    def _splits(self, sample: Sample, groups: Any) -> list[Split]:
+        return sample.folds(min(5, len(sample.y)), self._seed())
+
+    def fit(self, X: Any, y: Any) -> Self:
+        return self._fit(X, y, None)
+
+
+class _Tuned(_Base):
+    def __init__(
+        self,
+        *,
+        pairs: Any = None,
+        lams: Any = None,
+        n_lams: int = 30,
+        cv: Any = 5,
+        select: str = "min",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        groups: Any = None,
+        edges: Any = None,
+        adaptive: bool = False,
+        ridge_lambda: float | None = None,
+        adaptive_scope: str = "fold",
+        standardize: bool = True,
+        tol: float = 1e-6,
+        cv_tol: float = 1e-4,
+        max_iter: int = 10_000,
+        solver: str = "auto",
+        eps_abs: float = 1e-6,
+        eps_rel: float = 1e-4,
+    ) -> None:
+        self.pairs, self.lams, self.n_lams, self.cv, self.select = pairs, lams, n_lams, cv, select
+        self.n_jobs, self.adaptive_scope, self.cv_tol = n_jobs, adaptive_scope, cv_tol
+        self.groups, self.edges, self.standardize = groups, edges, standardize
+        self.adaptive, self.ridge_lambda, self.random_state = adaptive, ridge_lambda, random_state
+        self.tol, self.max_iter, self.solver = tol, max_iter, solver
+        self.eps_abs, self.eps_rel = eps_abs, eps_rel
+
+    def _candidates(self) -> tuple[Any, dict[str, Any]]:
+        pairs, lams = self.pairs, self.lams
+        if pairs is None:  # without edges, gamma would only rescale lambda
+            gammas = (1.0,) if self.edges is None else DEFAULT_GAMMAS
+            pairs = [(1.0 if self.groups is None else 0.2, gamma) for gamma in gammas]
+        if lams is not None:
+            lams = tuple(dict.fromkeys(_positive("lams", lam) for lam in np.ravel(lams)))
+            _positive("the number of lams", len(lams))
+        return pairs, {
+            "lams": lams,
+            "n_lams": _positive("n_lams", self.n_lams, Integral),
+            "select": _one_of("select", self.select, "min", "1se"),
+            "adaptive_scope": _one_of("adaptive_scope", self.adaptive_scope, "fold", "training-set"),
+            "cv_tol": _positive("cv_tol", self.cv_tol),
+        }
+
+    def _splits(self, sample: Sample, groups: Any) -> list[Split]:
+        if groups is not None and np.shape(groups) != sample.y.shape:
+            raise ValueError("fit's groups has one label a subject; columns' groups are a parameter.")
+        if not isinstance(self.cv, Integral):
+            splitter = check_cv(self.cv, sample.y, classifier=self._logistic)
+            return [(sample.rows[a], sample.rows[b]) for a, b in splitter.split(sample.X, sample.y, groups)]
+        if self.cv < 2:
+            raise ValueError(f"cv must be at least 2, got {self.cv}.")
+        together = None if groups is None else np.asarray(groups)
+        return replace(sample, together=together).folds(int(self.cv), self._seed())
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """`groups` labels the *subjects* that folds must keep together, as in scikit-learn."""
+        return self._fit(X, y, groups)
+
+
+class _Regressor(RegressorMixin, _Base):  # type: ignore[misc]
+    def predict(self, X: Any) -> Array:
+        return self._linear(X)
+
+
+class _Classifier(ClassifierMixin, _Base):  # type: ignore[misc]
+    _logistic = True
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def _encode(self, y: Array) -> Array:
+        check_classification_targets(y)
+        self.classes_, encoded = np.unique(y, return_inverse=True)
+        if len(self.classes_) != 2:
+            found = f"{len(self.classes_)} class{'es' * (len(self.classes_) > 1)}"
+            raise ValueError(f"Only binary classification is supported. y has {found}.")
+        return encoded.astype(np.float64)
+
+    def decision_function(self, X: Any) -> Array:
+        """The log odds of ``classes_[1]``."""
+        return self._linear(X)
+
+    def predict_proba(self, X: Any) -> Array:
+        log_odds = self._linear(X)
+        return np.column_stack([expit(-log_odds), expit(log_odds)])
+
+    def predict(self, X: Any) -> Array:
+        is_case = self._linear(X) > 0
+        return np.asarray(self.classes_[is_case.astype(int)])
+
+
+class FusedSparseGroupLasso(_Regressor, _Fixed):
+    """Least squares with the fused sparse group lasso penalty, at one lambda.
+
+    Minimises ``|y - X b|^2 / 2 + lam * (alpha gamma lasso + (1 - gamma) fusion +
+    (1 - alpha) gamma group lasso)`` on centred and, with `standardize`, scaled columns.
+
+    Parameters
+    ----------
+    groups : a label a column, or a (columns, groups) 0/1 matrix of overlapping groups.
+        None makes each column its own group.
+    edges : (m, 2) pairs of columns to fuse, as from `grid_edges`. None means no fusion.
+    adaptive, ridge_lambda : weigh the terms by a ridge pilot, whose penalty is cross-validated
+        on folds drawn with `random_state` unless it is given.
+    tol, max_iter : the relative duality gap at which to stop, and the iterations allowed.
+    solver, eps_abs, eps_rel : "reference" is the paper's ADMM, with its residual tolerances.
+
+    Attributes
+    ----------
+    coef_ (in X's units), intercept_, objective_, dual_gap_ (relative), converged_, n_iter_,
+    ridge_lambda_
+    """
+
+
+class FusedSparseGroupLassoCV(_Regressor, _Tuned):
+    """`FusedSparseGroupLasso` with (alpha, gamma) and lambda chosen by cross-validation.
+
+    Parameters
+    ----------
+    pairs : (alpha, gamma) candidates. By default alpha is 0.2 (1 without groups) and gamma is
+        0.2, 0.5, 0.8 and 1 (1 without edges).
+    lams, n_lams : the lambdas, or how many to spread over three decades from the empty model.
+    cv : a number of folds stratified on y, or any scikit-learn splitter.
+    select : "min", or "1se" for the largest lambda within a standard error of the best.
+    adaptive_scope : "fold" refits the pilot in each fold. "training-set" does not, and its
+        cross-validated error is optimistic.
+    cv_tol : the relative duality gap of tuning fits.
+
+    Attributes
+    ----------
+    Those of `FusedSparseGroupLasso`, and lam_, alpha_, gamma_ and cv_results_ (a dict of columns).
+    """
+
+
+class FusedSparseGroupLassoClassifier(_Classifier, _Fixed):
+    """`FusedSparseGroupLasso` with the summed logistic loss, for two classes."""
+
+
+class FusedSparseGroupLassoClassifierCV(_Classifier, _Tuned):
+    """`FusedSparseGroupLassoCV` for two classes: folds by class, tuned on deviance."""

@@ -1,0 +1,23 @@
+"""Adaptive weights from a ridge pilot."""
+
+import numpy as np
+
+from fsgl_cli.arrays import Array
+from fsgl_cli.solver.penalty import Weights
+from fsgl_cli.solver.structure import Structure
+
+FLOOR = 1e-8  # of the largest pilot coefficient; lesion maps have many zeros and ties
+
+
+def weight_scale(pilot: Array) -> float:
+    """The harmonic mean of the pilot's sizes, which makes the voxels' weights average one."""
+    size = np.abs(pilot)
+    size = size[size > FLOOR * size.max()]
+    return float(len(size) / np.sum(1 / size)) if len(size) else 1.0
+
+
+def adaptive_weights(pilot: Array, structure: Structure, scale: float) -> Weights:
+    floor = FLOOR * np.abs(pilot).max() or 1.0
+    differences = pilot[structure.edges[:, 0]] - pilot[structure.edges[:, 1]]
+    sizes = (np.abs(pilot), np.abs(differences), np.sqrt(structure.group_sums(pilot**2)))
+    return Weights(*(scale / np.maximum(size, floor) for size in sizes))

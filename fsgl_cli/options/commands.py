@@ -1,0 +1,224 @@
+"""Each command's options. A class's docstring is its command's help."""
+
+from dataclasses import MISSING, dataclass
+from pathlib import Path
+
+from fsgl_cli.options import values as v
+from fsgl_cli.options.declare import flag, option
+from fsgl_cli.options.shared import (
+    LIST,
+    MANY,
+    Distributed,
+    Everywhere,
+    Maps,
+    Model,
+    Runs,
+    Sharded,
+    Subjects,
+)
+from fsgl_cli.options.values import Named
+
+SCENARIOS = ("1A", "2B", "3C", "4A", "5B", "6C", "7B", "8B", "9B")
+Sphere = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MakeSample(Everywhere):
+    """Write a synthetic cohort, its true coefficient map and a config.
+
+    fsgl make-sample sample && fsgl run sample/config.yaml
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class MakeMask(Everywhere):
+    """Make a seed or an analysis mask on another image's grid.
+
+    fsgl make-mask --like bold.nii.gz --atlas yeo7.nii.gz --labels 2 --out motor.nii.gz
+    """
+
+    like: Path = option(v.path, "IMG", "The image whose grid to use.", MISSING)
+    atlas: Path | None = option(v.path, "IMG", "Labels, a probability map or 4D component maps.")
+    labels: tuple[int, ...] = option(
+        v.integer(1),
+        "LIST",
+        "Labels to keep. In 4D maps a voxel belongs to its largest component, counted from 1.",
+        shape=LIST,
+    )
+    components: tuple[int, ...] = option(
+        v.integer(1), "LIST", "The components that compete. Default: all.", shape=LIST
+    )
+    volume: int | None = option(v.integer(1), "N", "The volume to threshold, counted from 1.")
+    above: float | None = option(v.number(), "T", "Keep values above this.")
+    sphere: tuple[Sphere, ...] = option(
+        v.sphere, "X,Y,Z,R", "Centre and radius in millimetres. Repeatable.", shape=MANY
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Seedmap(Sharded, Runs, Subjects):
+    """Turn each subject's BOLD runs into a Fisher-z connectivity map.
+
+    fsgl seedmap --subjects participants.tsv --bold 'func/{participant_id}.nii.gz' \\
+        --mask motor.nii.gz --out maps
+    """
+
+    mask: Path = option(v.path, "IMG", "The voxels to correlate with the seed.", MISSING)
+    seed: tuple[Named[Path | str], ...] = option(
+        v.named(v.seed),
+        "[NAME=]FILE",
+        "A mask, or thalamus (the default). Repeat with names for several seeds.",
+        shape=MANY,
+    )
+    seed_sphere: tuple[Named[Sphere], ...] = option(
+        v.named(v.sphere),
+        "[NAME=]X,Y,Z,R",
+        "In millimetres. Repeatable; spheres of one name form one seed.",
+        shape=MANY,
+    )
+    seed_signal: str = option(
+        v.choice("eigenvariate", "mean"), "eigenvariate|mean", "Of the seed's voxels.", "eigenvariate"
+    )
+    bids: Path | None = option(v.path, "DIR", "fMRIPrep derivatives, in place of --bold.")
+    task: str | None = option(v.text, "LABEL", "With --bids, the task.")
+    space: str | None = option(v.text, "LABEL", "With --bids, the space.")
+    session: tuple[str, ...] = option(v.text, "LIST", "With --bids, sessions to combine.", shape=LIST)
+    participant_label: tuple[str, ...] = option(
+        v.text, "LABEL", "With --bids, only these subjects. Repeatable, or with commas.", shape=MANY
+    )
+    bids_filter: tuple[v.Condition, ...] = option(
+        v.condition, "ENTITY=VALUE", "With --bids, any other entity, as in res=2.", shape=MANY
+    )
+    max_mean_fd: float | None = option(
+        v.positive, "MM", "Exclude subjects whose mean framewise displacement is above this."
+    )
+    min_coverage: float | None = option(
+        v.fraction, "X", "Exclude subjects with data in less than this share of the mask or a seed."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterGroups(Everywhere, Runs, Maps):
+    """Group voxels by Ward's clustering, or take groups from an atlas.
+
+    fsgl cluster-groups --subjects maps/subjects.tsv --where split=train \\
+        --mask maps/mask.nii.gz --out groups.nii.gz
+    """
+
+    mask: Path = option(v.path, "IMG", "The voxels to group.", MISSING)
+    n_groups: int = option(v.integer(1), "N", "How many groups.", 50)
+    contiguous: bool = flag("Merge only groups that touch.")
+    exact_limit: int = option(v.integer(1), "N", "Approximate beyond this many voxels.", 20_000)
+    atlas: Path | None = option(v.path, "IMG", "Take groups from labels or 4D maps instead.")
+    components: tuple[int, ...] = option(
+        v.integer(1), "LIST", "The volumes of a 4D atlas to use, counted from 1.", shape=LIST
+    )
+    above: float | None = option(
+        v.number(),
+        "T",
+        "Threshold 4D maps into overlapping groups. Without it, a voxel joins its largest.",
+        aliases=("threshold",),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuildFusion(Everywhere):
+    """Write the mask's 6-neighbour difference matrix, for scipy.sparse.load_npz.
+
+    fsgl build-fusion --mask maps/mask.nii.gz --out fusion.npz
+    """
+
+    mask: Path = option(v.path, "IMG", "The voxels to join.", MISSING)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit(Sharded, Model):
+    """Tune and fit the model, and write its maps and report.
+
+    fsgl fit --subjects maps/subjects.tsv --where split=train --outcome srs \\
+        --covariates age,site --mask maps/mask.nii.gz --groups groups.nii.gz --out model
+    """
+
+    bootstrap: int = option(v.integer(0, 10**6), "N", "Refits for selection frequencies.", 0)
+    atlas: Path | None = option(v.path, "IMG", "Labels or 4D maps that name the clusters.")
+    atlas_labels: Path | None = option(v.path, "FILE", "A table of the atlas's index and name.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Predict(Everywhere, Maps):
+    """Apply a model to subjects, and score it where their outcome is known.
+
+    fsgl predict --model model --subjects maps/subjects.tsv --where split=test --out predictions
+    """
+
+    model: Path = option(v.path, "DIR", "A folder written by fit.", MISSING)
+    allow_new_levels: bool = flag("Give a level that training never saw the mean effect.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluate(Sharded, Model):
+    """Score the whole procedure by nested cross-validation.
+
+    fsgl evaluate --subjects maps/subjects.tsv --outcome srs --mask maps/mask.nii.gz \\
+        --groups groups.nii.gz --permutations 199 --out evaluation
+    """
+
+    outer_folds: int = option(v.integer(2), "K", "Stratified outer folds.", 5)
+    permutations: int = option(v.integer(0, 10**6), "N", "Repeats on permuted outcomes.", 0)
+    permute_within: str | None = option(v.text, "COLUMN", "Shuffle only inside these sites.")
+    permute_blocks: str | None = option(v.text, "COLUMN", "Exchange whole families of equal size.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Compare(Distributed, Model):
+    """Compare ridge, the elastic net and eight fused sparse group lassos on a test set.
+
+    fsgl compare --subjects maps/subjects.tsv --test-where split=test --outcome srs \\
+        --mask maps/mask.nii.gz --groups groups.nii.gz --out comparison
+    """
+
+    resamples: int = option(v.integer(20, 10**6), "N", "Behind the test scores' intervals.", 2000)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulate(Sharded):
+    """Run the paper's simulation study.
+
+    fsgl simulate --scenario 1A --scenario 5B --repeats 5 --out study
+    """
+
+    scenario: tuple[str, ...] = option(
+        v.text, "NAME", f"Of {', '.join(SCENARIOS)}. Repeatable. Default: all.", shape=MANY
+    )
+    repeats: int = option(v.integer(1, 10**5), "N", "Training samples for each scenario.", 100)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(Distributed):
+    """Do every step from one YAML file.
+
+    fsgl run config.yaml --out results
+    """
+
+    check: bool = flag("Only check the table and the headers, and print the plan.", neutral=True)
+
+
+# In the order in which `run` takes them.
+COMMANDS: dict[str, type] = {
+    "make-sample": MakeSample,
+    "make-mask": MakeMask,
+    "seedmap": Seedmap,
+    "cluster-groups": ClusterGroups,
+    "build-fusion": BuildFusion,
+    "fit": Fit,
+    "predict": Predict,
+    "evaluate": Evaluate,
+    "compare": Compare,
+    "simulate": Simulate,
+    "run": Run,
+}
+STEPS = tuple(name for name in COMMANDS if name not in ("make-sample", "run"))
+
+
+def command_of(options: object) -> str:
+    return next(name for name, kind in COMMANDS.items() if type(options) is kind)

@@ -1,0 +1,166 @@
+"""How an option is declared, read from raw text, and written back."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, field, fields
+from enum import Enum
+from pathlib import Path
+from typing import Any, TypeVar
+
+from fsgl_cli.errors import InputError, Problems
+from fsgl_cli.options import values
+from fsgl_cli.options.values import Condition, Named, Parser, Shard, Template
+
+Options = TypeVar("Options")
+Raw = str | list["Raw"] | dict[str, "Raw"]
+
+
+class Shape(Enum):
+    ONE = "one value"
+    SWITCH = "on or off"
+    LIST = "values separated by commas"
+    MANY = "a repeatable option"
+
+
+@dataclass(frozen=True)
+class Declared:
+    parse: Parser
+    metavar: str
+    help: str
+    shape: Shape
+    neutral: bool  # it cannot change the result
+    aliases: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Given:
+    """A value as typed, and where."""
+
+    raw: Raw
+    base: Path
+    origin: str
+
+
+def option(
+    parse: Parser,
+    metavar: str,
+    help: str,
+    default: Any = None,
+    *,
+    shape: Shape = Shape.ONE,
+    neutral: bool = False,
+    aliases: tuple[str, ...] = (),
+) -> Any:
+    """A dataclass field. Pass `dataclasses.MISSING` as the default of a required option."""
+    if default is None and shape in (Shape.LIST, Shape.MANY):
+        default = ()
+    declared = Declared(parse, metavar, help, shape, neutral, aliases)
+    return field(default=default, metadata={"option": declared})
+
+
+def flag(help: str, default: bool = False, *, neutral: bool = False) -> Any:
+    return option(values.switch, "", help, default, shape=Shape.SWITCH, neutral=neutral)
+
+
+@dataclass(frozen=True)
+class Entry:
+    attribute: str
+    default: Any
+    declared: Declared
+
+    @property
+    def key(self) -> str:
+        return self.attribute.strip("_").replace("_", "-")
+
+    @property
+    def required(self) -> bool:
+        return self.default is MISSING
+
+    @property
+    def help(self) -> str:
+        if self.required:
+            return f"{self.declared.help} Required."
+        if self.default in (None, ()) or self.declared.shape is Shape.SWITCH:
+            return self.declared.help
+        shown = f"{self.default:g}" if isinstance(self.default, float) else self.default
+        return f"{self.declared.help} Default: {shown}."
+
+
+def entries(kind: type) -> dict[str, Entry]:
+    found = (Entry(f.name, f.default, f.metadata["option"]) for f in fields(kind) if f.metadata)
+    return {entry.key: entry for entry in found}
+
+
+def _joined(raw: Raw) -> str:
+    if isinstance(raw, str):
+        return raw
+    if isinstance(raw, list) and all(isinstance(item, str) for item in raw):
+        return ",".join(map(str, raw))
+    raise ValueError("it is nested too deeply")
+
+
+def _items(declared: Declared, raw: Raw) -> list[str]:
+    if isinstance(raw, str):
+        if declared.shape is Shape.LIST:
+            return [item for item in raw.split(",") if item.strip()]
+        return [raw]
+    if isinstance(raw, dict):
+        if declared.shape is not Shape.MANY:
+            raise ValueError("expected a list")
+        return [f"{name}={_joined(value)}" for name, value in raw.items()]
+    if "," in declared.metavar and raw and all(isinstance(r, str) and "," not in r for r in raw):
+        return [_joined(raw)]  # one pair or sphere, written as a flat list
+    nested = (_items(declared, item) if isinstance(item, dict) else [_joined(item)] for item in raw)
+    return [item for items in nested for item in items]
+
+
+def _parse(declared: Declared, given: Given) -> Any:
+    try:
+        if declared.shape in (Shape.LIST, Shape.MANY):
+            return tuple(declared.parse(item, given.base) for item in _items(declared, given.raw))
+        if not isinstance(given.raw, str):
+            raise ValueError("expected one value")
+        return declared.parse(given.raw, given.base)
+    except ValueError as error:
+        raise InputError(f"{given.origin}: found {str(given.raw)[:200]!r}, {error}.") from None
+
+
+def build(kind: type[Options], given: Mapping[str, Given], where: str, **more: Any) -> Options:
+    """Options from their raw values, with every fault listed at once."""
+    problems, parsed = Problems(), {}
+    for key, entry in entries(kind).items():
+        with problems.caught():
+            if key in given:
+                parsed[entry.attribute] = _parse(entry.declared, given[key])
+            elif entry.required:
+                raise InputError(f"{where} needs --{key} ('{key}:' in a config).")
+    problems.raise_any()
+    return kind(**parsed, **more)
+
+
+def _plain(value: Any, base: Path | None) -> Any:
+    if isinstance(value, Path | Template) and base is None:
+        return "<file>"
+    if isinstance(value, Path) and base:
+        found = values.relative(value, base)
+        return found if found.startswith(".") else f"./{found}"
+    if isinstance(value, Template) and base:
+        return value.relative_to(base)
+    if isinstance(value, Named):
+        inner = _plain(value.value, base)
+        inner = ",".join(map(str, inner)) if isinstance(inner, list) else inner
+        return f"{value.name}={inner}" if value.name else inner
+    if isinstance(value, Condition | Shard):
+        return str(value)
+    return [_plain(item, base) for item in value] if isinstance(value, tuple) else value
+
+
+def settings(options: Any, base: Path | None) -> dict[str, Any]:
+    """The options that shape the result, as a config holds them, with paths from `base`.
+
+    With no base the paths are left out: a file counts by its contents, not its place.
+    """
+    return {
+        key: _plain(value, base)
+        for key, entry in entries(type(options)).items()
+        if not entry.declared.neutral and (value := getattr(options, entry.attribute)) not in (None, ())
+    }

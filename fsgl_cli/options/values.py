@@ -1,0 +1,186 @@
+"""Parsers from text to option values. Each raises ValueError with what it expected.
+
+A parser gets the folder that relative paths start from: the config's, or the working folder.
+"""
+
+import math
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, TypeVar
+
+Parser = Callable[[str, Path], Any]
+Value = TypeVar("Value")
+PLACEHOLDER = re.compile(r"\{\{|\}\}|\{([^{}]+)\}")
+_NAMED = re.compile(r"([A-Za-z0-9][A-Za-z0-9_-]*)=(.+)", re.DOTALL)
+
+
+def text(value: str, base: Path) -> str:
+    if not value.strip():
+        raise ValueError("expected some text")
+    return value.strip()
+
+
+def absolute(base: Path, value: str) -> Path:
+    """Without following the last link, whose name and neighbours matter (git-annex)."""
+    joined = base / os.path.expanduser(value)
+    if joined.name == "..":
+        return Path(os.path.realpath(joined))
+    return Path(os.path.realpath(joined.parent)) / joined.name
+
+
+def path(value: str, base: Path) -> Path:
+    return absolute(base, text(value, base))
+
+
+def relative(target: Path | str, base: Path) -> str:
+    return Path(os.path.relpath(target, os.path.realpath(base))).as_posix()
+
+
+def switch(value: str, base: Path) -> bool:
+    if value.lower() not in ("true", "yes", "on", "false", "no", "off"):
+        raise ValueError("expected true or false")
+    return value.lower() in ("true", "yes", "on")
+
+
+def number(low: float = -math.inf, high: float = math.inf, *, strict: bool = False) -> Parser:
+    expected = "a number"
+    if high < math.inf:
+        expected += f" {'strictly ' * strict}between {low:g} and {high:g}"
+    elif low > -math.inf:
+        expected += f" above {low:g}" if strict else f" of at least {low:g}"
+
+    def parse(value: str, base: Path) -> float:
+        try:
+            found = math.nan if "_" in value else float(value)
+        except ValueError:
+            found = math.nan
+        if not (math.isfinite(found) and (low < found < high if strict else low <= found <= high)):
+            raise ValueError(f"expected {expected}")
+        return found
+
+    return parse
+
+
+positive = number(0, strict=True)
+fraction = number(0, 1)
+
+
+def integer(low: int, high: int = 10**9) -> Parser:
+    def parse(value: str, base: Path) -> int:
+        found = number()(value, base)
+        if not (found.is_integer() and low <= found <= high):
+            raise ValueError(f"expected a whole number from {low:,} to {high:,}")
+        return int(found)
+
+    return parse
+
+
+def choice(*allowed: str) -> Parser:
+    def parse(value: str, base: Path) -> str:
+        for candidate in allowed:
+            if candidate.casefold() == value.strip().casefold():
+                return candidate
+        raise ValueError(f"expected one of {', '.join(allowed)}")
+
+    return parse
+
+
+def numbers(form: str, *parts: Parser) -> Parser:
+    def parse(value: str, base: Path) -> tuple[float, ...]:
+        found = value.split(",")
+        if len(found) != len(parts):
+            raise ValueError(f"expected {form}")
+        return tuple(part(item, base) for part, item in zip(parts, found, strict=True))
+
+    return parse
+
+
+pair = numbers("ALPHA,GAMMA", fraction, fraction)
+sphere = numbers("X,Y,Z,R in millimetres", number(), number(), number(), number(0))
+
+
+class Condition(NamedTuple):
+    column: str
+    value: str
+
+    def __str__(self) -> str:
+        return f"{self.column}={self.value}"
+
+
+def condition(value: str, base: Path) -> Condition:
+    column, equals, level = value.partition("=")
+    if not (equals and column.strip()):
+        raise ValueError("expected COLUMN=VALUE")
+    return Condition(column.strip(), level.strip())
+
+
+class Shard(NamedTuple):
+    number: int
+    total: int
+
+    def __str__(self) -> str:
+        return f"{self.number}/{self.total}"
+
+
+def shard(value: str, base: Path) -> Shard:
+    found = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", value)
+    if not found or not 1 <= int(found[1]) <= int(found[2]):
+        raise ValueError("expected I/N with I from 1 to N")
+    return Shard(int(found[1]), int(found[2]))
+
+
+@dataclass(frozen=True)
+class Template:
+    """A path with {COLUMN} placeholders. A lone placeholder is a path relative to the table."""
+
+    text: str
+    base: Path = Path()
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in PLACEHOLDER.findall(self.text) if name]
+
+    @property
+    def is_cell(self) -> bool:
+        return bool(self.columns) and self.text == f"{{{self.columns[0]}}}"
+
+    def fill(self, cell: Callable[[str], str], table_folder: Path) -> Path:
+        filled = PLACEHOLDER.sub(lambda m: cell(m[1]) if m[1] else m[0][0], self.text)
+        if "\0" in filled or (self.is_cell and not filled):
+            filled = "(blank)"
+        base = table_folder if self.is_cell else self.base
+        found = absolute(base, filled)
+        if "\\" in filled and not os.path.lexists(found):  # typed on Windows
+            return absolute(base, filled.replace("\\", "/"))
+        return found
+
+    def relative_to(self, base: Path) -> str:
+        if self.is_cell or os.path.isabs(os.path.expanduser(self.text)):
+            return self.text
+        prefix = relative(os.path.realpath(self.base), base).replace("{", "{{").replace("}", "}}")
+        return f"{prefix}/{self.text.removeprefix('./')}"
+
+
+def template(value: str, base: Path) -> Template:
+    return Template(text(value, base), base)
+
+
+def seed(value: str, base: Path) -> Path | str:
+    return "thalamus" if value.strip().lower() == "thalamus" else path(value, base)
+
+
+@dataclass(frozen=True)
+class Named(Generic[Value]):
+    name: str  # empty when none was given
+    value: Value
+
+
+def named(parser: Parser) -> Parser:
+    def parse(value: str, base: Path) -> Named[Any]:
+        found = _NAMED.fullmatch(value.strip())
+        return Named(found[1], parser(found[2], base)) if found else Named("", parser(value, base))
+
+    return parse

@@ -1,0 +1,203 @@
+"""ADMM along a path of lambdas, stopped by a certified duality gap.
+
+The split is b = z, with the loss on b and the whole penalty on z. When the iterations still
+ahead would cost more than contraction (`polish`), that takes over. Costs are counted, never
+timed, so results do not depend on the machine's load.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from fsgl_cli.solver.ceiling import lambda_ceiling
+from fsgl_cli.solver.kernels import Iterate
+from fsgl_cli.solver.losses import Loss
+from fsgl_cli.solver.penalty import Penalty
+from fsgl_cli.solver.polish import Polisher
+from fsgl_cli.solver.problem import Candidate, Problem, Solution
+
+REFRESH_EVERY = 100  # iterations between float64 products that clear float32's rounding
+
+
+def _iterations_left(gaps: list[tuple[int, float]], tol: float) -> float:
+    """At the rate of the later half of the iterations so far."""
+    (then, older), (now, gap) = gaps[(len(gaps) - 1) // 2], gaps[-1]
+    rate = np.log(older / gap) / (now - then)
+    return float(np.log(gap / tol) / max(rate, 1e-9))
+
+
+class _Path:
+    def __init__(self, problem: Problem, max_iter: int) -> None:
+        self.problem, self.max_iter = problem, max_iter
+        self.state = problem.empty_state()
+        self.ceiling, self.state.flow[:] = lambda_ceiling(problem, self.state.correlation, 0.05, 6)
+        self.history: list[tuple[float, Iterate]] = []  # the last two solutions
+        self.polisher = Polisher(problem)
+        self.polishing = False
+        self.n_iter = 0
+        self.kappa = 0.0  # rho / lambda; zero until ADMM has a scale
+        self.refreshed_at = np.inf
+        self.admm_cost = 0.0  # as foreseen when ADMM last gave way
+        self.iteration_cost = problem.design.voxels.size + 12 * problem.sweep_cost + 2e4
+
+    def solve(self, lam: float, tol: float) -> Solution:
+        problem, state = self.problem, self.state
+        self.n_iter = 0
+        if not self.history:
+            empty = problem.candidate(lam, state.coef, state.fitted, state.multiplier).clone()
+            scale = lam / self.ceiling if self.ceiling else np.inf
+            gap = problem.gap(empty.objective, problem.loss.lower_bound(state.residual, scale))
+            if gap <= tol or not self.ceiling:
+                return problem.solution(lam, empty, gap, tol, 0)
+            state.subgradient[:] = state.correlation / self.ceiling
+            self.history = [(self.ceiling, state.clone())]
+        # Far below the last lambda, loose stops on the way cost less than one leap.
+        while lam < 0.03 * self.history[-1][0] and self.n_iter < self.max_iter // 2:
+            self._solve(0.1 * self.history[-1][0], max(tol, 1e-2), self.max_iter // 2)
+        best, gap = self._solve(lam, tol, self.max_iter)
+        return problem.solution(lam, best, gap, tol, self.n_iter)
+
+    def _solve(self, lam: float, tol: float, limit: int) -> tuple[Candidate, float]:
+        self.polisher.spent = 0.0
+        self._extrapolate(lam)
+        found = self._keep_polishing(lam, tol, limit) if self.polishing else None
+        best, gap = found or self._iterate(lam, tol, limit)
+        self.history = [self.history[-1], (lam, self.state.clone())]
+        return best, gap
+
+    def _extrapolate(self, lam: float) -> None:
+        """Continue the last two solutions in a straight line, as a lasso path does."""
+        if len(self.history) < 2 or not self.history[0][0] > self.history[1][0] > lam:
+            return
+        (older_lam, older), (last_lam, _) = self.history
+        reach = min((last_lam - lam) / (older_lam - last_lam), 1.0)
+        for name, now, before in zip(Iterate._fields, self.state, older, strict=True):
+            if name != "multiplier":
+                now += reach * (now - before)
+        cap = self.problem.terms.fusion
+        np.clip(self.state.flow, -cap, cap, out=self.state.flow)
+
+    def _keep_polishing(self, lam: float, tol: float, limit: int) -> tuple[Candidate, float] | None:
+        problem, state, polisher = self.problem, self.state, self.polisher
+        last_lam, last = self.history[-1]
+        if np.array_equal(np.sign(last.coef), np.sign(state.coef)):  # the line may be the path
+            guess = problem.candidate(lam, state.coef, state.fitted, state.multiplier)
+            scale = lam / last_lam
+            held = last._replace(residual=scale * last.residual, correlation=scale * last.correlation)
+            for dual in (state, held):
+                if problem.gap(guess.objective, problem.lower_bound(lam, dual)) <= tol:
+                    best, gap = problem.certify(lam, guess, dual)
+                    if gap <= tol:
+                        self.state = dual._replace(coef=best.coef, fitted=best.fitted).clone()
+                        return best, gap
+        polisher.anticipate(lam, last.coef, state)
+        found = self._polish(lam, tol, limit, 3 * max(self.admm_cost, polisher.expected_cost()))
+        self.polishing = found is not None and self._worth_polishing(found[0])
+        return found
+
+    def _curved(self, candidate: Candidate) -> bool:
+        """A strong group term curves the problem, and ADMM then speeds up as it goes."""
+        return self.problem.group_share(candidate) > 0.15
+
+    def _worth_polishing(self, solved: Candidate) -> bool:
+        if self._curved(solved):
+            return self.polisher.spent < min(self.admm_cost, 40 * self.iteration_cost)
+        return self.polisher.spent < 2 * self.admm_cost
+
+    def _polish(
+        self, lam: float, tol: float, limit: int, budget: float
+    ) -> tuple[Candidate, float] | None:
+        trial = self.state.clone()
+        best, gap, rounds = self.polisher.run(lam, trial, tol, limit - self.n_iter - 1, budget)
+        self.n_iter += rounds
+        if best is None or gap > tol:
+            return None
+        self.state, self.kappa, self.refreshed_at = trial, 0.0, np.inf
+        return best, gap
+
+    def _first_kappa(self, lam: float) -> float:
+        """The ratio of subgradient to coefficients, or a guess at it from the data's scale."""
+        state = self.state
+        if state.coef.any() and state.subgradient.any():
+            return float(np.linalg.norm(state.subgradient) / np.linalg.norm(state.coef))
+        values = self.problem.design.spectrum[0]
+        return float(np.sqrt(values[-1] * np.median(values))) / lam
+
+    def _best_so_far(self, lam: float, tol: float) -> tuple[Candidate, Candidate, float]:
+        """The better of the iterate and its flattened form, that form, and the estimated gap."""
+        problem, state = self.problem, self.state
+        lower = problem.lower_bound(lam, state)
+        best = flat = problem.flattened(lam, state)
+        if len(state.flow) and problem.gap(flat.objective, lower) > tol:
+            raw = problem.candidate(lam, state.coef, state.fitted, state.multiplier)
+            best = raw if raw.objective < flat.objective else flat
+        return best, flat, problem.gap(best.objective, lower)
+
+    def _iterate(self, lam: float, tol: float, limit: int) -> tuple[Candidate, float]:
+        problem, state = self.problem, self.state
+        self.kappa = self.kappa or self._first_kappa(lam)
+        if lam < 1e-2 * self.refreshed_at:
+            self._refresh(lam)
+        done, considered = 0, 0
+        gaps: list[tuple[int, float]] = []
+        while True:
+            block = max(1, min(5 if done < 40 else 10, limit - self.n_iter))
+            sweeps = min(6 + done // 25, 30)
+            balance = problem.loss.iterate(problem.terms, state, lam, self.kappa, sweeps, block)
+            done, self.n_iter = done + block, self.n_iter + block
+            best, flat, gap = self._best_so_far(lam, tol)
+            if gap <= tol or self.n_iter >= limit:
+                best, gap = problem.certify(lam, best, state)
+                if gap <= tol or self.n_iter >= limit:
+                    return best, gap
+                self._refresh(lam)
+            elif done % REFRESH_EVERY == 0:
+                self._refresh(lam)
+            gaps.append((done, gap))
+            if done >= max(15, 1.3 * considered):
+                considered = done
+                found = self._consider_polishing(lam, tol, limit, flat, gaps)
+                if found:
+                    return found
+            if done % 10 == 0:
+                self._rebalance(balance, done)
+
+    def _consider_polishing(
+        self, lam: float, tol: float, limit: int, flat: Candidate, gaps: list[tuple[int, float]]
+    ) -> tuple[Candidate, float] | None:
+        done, polisher, curved = gaps[-1][0], self.polisher, self._curved(flat)
+        if curved and done < 60:
+            return None
+        spent = done * self.iteration_cost
+        ahead = spent * float(np.clip(_iterations_left(gaps, tol) / done, 0.5, 1 if curved else 5))
+        polisher.start_from(flat.coef)
+        if ahead < polisher.expected_cost() + 2 * polisher.spent:
+            return None
+        found = self._polish(lam, tol, limit, polisher.spent + 2 * ahead)
+        if found:
+            self.admm_cost = spent + ahead
+            self.polishing = self._worth_polishing(found[0])
+        return found
+
+    def _rebalance(self, balance: float, done: int) -> None:
+        """Even out the relative residuals. The changes fade, so that ADMM converges."""
+        change = np.sqrt(0.5 * balance) if np.isfinite(balance) else 1.0
+        if not self.state.coef.any():
+            change = 3.0 if done <= 50 else 1.0
+        self.kappa *= float(np.clip(change, 0.3, 3.0)) ** min(1.0, (200 / done) ** 2)
+
+    def _refresh(self, lam: float) -> None:
+        design = self.problem.design
+        for state in (self.state, self.history[-1][1]):
+            state.fitted[:], state.correlation[:] = design.products(state.coef, state.residual)
+            state.fitted_subgradient[:] = state.subgradient @ design.voxels
+        self.refreshed_at = lam
+
+
+def solve_path(
+    loss: Loss, penalty: Penalty, lams: Iterable[float], tol: float, max_iter: int
+) -> Iterator[Solution]:
+    """A solution for each of the falling, positive `lams`, each warm-started from the last."""
+    path = _Path(Problem(loss, penalty), max_iter)
+    for lam in lams:
+        yield path.solve(float(lam), tol)

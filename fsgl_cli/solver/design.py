@@ -1,0 +1,57 @@
+"""The data matrix, with what every lambda and pair can share."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from fsgl_cli.arrays import Array
+from fsgl_cli.solver.jit import kernel
+
+
+@kernel
+def _both_products(voxels: Array, coef: Array, residual: Array) -> tuple[Array, Array]:
+    """X b and X' r in one pass over memory."""
+    n_voxels, n_subjects = voxels.shape
+    fitted, correlation = np.zeros(n_subjects), np.empty(n_voxels)
+    for j in range(n_voxels):
+        total = 0.0
+        for i in range(n_subjects):
+            total += voxels[j, i] * residual[i]
+        correlation[j] = total
+        value = coef[j]
+        if value != 0.0:
+            for i in range(n_subjects):
+                fitted[i] += value * voxels[j, i]
+    return fitted, correlation
+
+
+class Design:
+    """X, stored a row a voxel so that sparse products read whole rows."""
+
+    def __init__(self, voxels: Array) -> None:
+        self.voxels = np.require(voxels, np.float64, ["C", "W"])
+        self.n_voxels, self.n_subjects = self.voxels.shape
+
+    def products(self, coef: Array, residual: Array) -> tuple[Array, Array]:
+        return _both_products(self.voxels, coef, residual)
+
+    @cached_property
+    def single(self) -> tuple[Array, float]:
+        """A float32 copy and its unit, for products with small changes."""
+        unit = float(max(self.voxels.max(), -self.voxels.min())) or 1.0
+        copy = np.empty(self.voxels.shape, dtype=np.float32)
+        np.multiply(self.voxels, 1 / unit, out=copy, casting="same_kind")
+        return copy, unit
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        """The positive eigenvalues of X X', and their eigenvectors as rows."""
+        wide = self.n_subjects <= self.n_voxels
+        gram = self.voxels.T @ self.voxels if wide else self.voxels @ self.voxels.T
+        values, vectors = linalg.eigh(gram, driver="evd", overwrite_a=True, check_finite=False)
+        positive = values > 1e-14 * values[-1]
+        values, vectors = values[positive], vectors.T[positive]
+        if not wide:
+            vectors = (vectors / np.sqrt(values)[:, None]) @ self.voxels
+        return values, np.ascontiguousarray(vectors)

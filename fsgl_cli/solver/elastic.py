@@ -1,0 +1,105 @@
+"""Ridge and the elastic net for either loss, by Newton's method on the dual.
+
+The objective is loss + l1 * |b|_1 + l2 * |b|^2. The dual has one variable a subject, the
+residual r, and b = soft(X' r, l1) / (2 l2). Unlike scikit-learn's solvers, this leaves the
+loss's unpenalised columns unpenalised.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy import linalg
+
+from fsgl_cli.arrays import Array
+from fsgl_cli.solver.losses import Loss, SquaredLoss
+from fsgl_cli.solver.problem import Solution
+
+TOL = 1e-9
+
+
+def _soft(values: Array, threshold: float) -> Array:
+    return np.asarray(values - np.clip(values, -threshold, threshold))
+
+
+class _DualNewton:
+    """`rows` is X', or for ridge any matrix with the same Gram matrix."""
+
+    def __init__(self, loss: Loss, rows: Array) -> None:
+        self.loss, self.rows = loss, rows
+        self.residual = loss.null_residual()
+        self.active = np.zeros(len(rows), dtype=bool)
+        self.gram = np.zeros((len(loss.y), len(loss.y)))
+
+    def _dual(self, residual: Array, correlation: Array, l1: float, l2: float) -> float:
+        return self.loss.dual_value(residual) - np.sum(_soft(correlation, l1) ** 2) / (4 * l2)
+
+    def _direction(self, coef: Array, gradient: Array, curvature: Array, l2: float) -> Array:
+        for sign, changed in ((1, (coef != 0) & ~self.active), (-1, (coef == 0) & self.active)):
+            rows = self.rows[changed]
+            self.gram += sign * (rows.T @ rows)
+        self.active = coef != 0
+        root, basis = np.sqrt(curvature), self.loss.basis
+        system = self.gram * np.outer(root, root / (2 * l2)) + np.eye(len(root))
+        both = root[:, None] * np.column_stack([gradient, basis])
+        solved = root[:, None] * linalg.cho_solve(linalg.cho_factor(system), both)
+        move, spread = solved[:, 0], solved[:, 1:]
+        if basis.size:  # r stays orthogonal to the unpenalised columns
+            move = move - spread @ np.linalg.lstsq(basis.T @ spread, move @ basis, None)[0]
+        return np.asarray(move)
+
+    def solve(self, l1: float, l2: float) -> tuple[Array, float, float, int]:
+        """The optimal residual, the objective, the relative gap and the iterations."""
+        loss, correlation = self.loss, self.rows @ self.residual
+        final_steps = 0
+        for n_iter in range(200):
+            coef = _soft(correlation, l1) / (2 * l2)
+            fitted = coef @ self.rows
+            primal = loss.profiled(fitted) + l1 * np.abs(coef).sum() + l2 * coef @ coef
+            dual = self._dual(self.residual, correlation, l1, l2)
+            gap = max(primal - dual, 0.0) / primal if primal else 0.0
+            # Adaptive weights magnify the pilot's error, and the gap only shows its square.
+            final_steps += gap <= TOL
+            if final_steps > (0 if l1 else 2) or n_iter == 199:
+                break
+            predictor, curvature = loss.predictor_of(self.residual)
+            move = self._direction(coef, predictor - fitted, curvature, l2)
+            change, length = self.rows @ move, 1.0
+            while length > 1e-12 and not (
+                self._dual(self.residual + length * move, correlation + length * change, l1, l2)
+                > dual + (-TOL * primal if gap <= TOL else 1e-4 * length * (predictor - fitted) @ move)
+            ):
+                length *= 0.6
+            if length <= 1e-12:
+                break
+            self.residual = self.residual + length * move
+            correlation = correlation + length * change
+        return self.residual, float(primal), float(gap), n_iter
+
+
+def _solution(loss: Loss, lam: float, coef: Array, objective: float, gap: float, n: int) -> Solution:
+    free = loss.free_coefficients(coef @ loss.design.voxels) if loss.free.size else np.empty(0)
+    return Solution(lam, coef, free, np.empty(0), objective, gap, gap <= 1e-6, n)
+
+
+def ridge_path(loss: Loss, lams: Iterable[float]) -> Iterator[Solution]:
+    values, vectors = loss.design.spectrum
+    if isinstance(loss, SquaredLoss) and not loss.free.size:
+        rotated = vectors @ loss.y
+        for lam in lams:
+            dual = (rotated / (values + 2 * lam)) @ vectors
+            objective = 0.5 * (loss.y @ loss.y - rotated**2 @ (values / (values + 2 * lam)))
+            yield _solution(loss, lam, loss.design.voxels @ dual, float(objective), 0.0, 1)
+        return
+    newton = _DualNewton(loss, np.sqrt(values)[:, None] * vectors)
+    for lam in lams:
+        residual, objective, gap, n_iter = newton.solve(0.0, lam)
+        yield _solution(loss, lam, loss.design.voxels @ residual / (2 * lam), objective, gap, n_iter)
+
+
+def elastic_net_path(loss: Loss, l1_share: float, lams: Iterable[float]) -> Iterator[Solution]:
+    """The penalty is lam * (l1_share * |b|_1 + (1 - l1_share) * |b|^2 / 2)."""
+    newton = _DualNewton(loss, loss.design.voxels)
+    for lam in lams:
+        l1, l2 = lam * l1_share, lam * (1 - l1_share) / 2
+        residual, objective, gap, n_iter = newton.solve(l1, l2)
+        yield _solution(loss, lam, _soft(newton.rows @ residual, l1) / (2 * l2), objective, gap, n_iter)

@@ -1,0 +1,113 @@
+"""One loss with one penalty, and the best bounds found for it at one lambda."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsgl_cli.arrays import Array
+from fsgl_cli.solver import certificate
+from fsgl_cli.solver.kernels import Iterate, add_fitted
+from fsgl_cli.solver.losses import Loss
+from fsgl_cli.solver.penalty import Penalty
+
+
+@dataclass(frozen=True)
+class Solution:
+    lam: float
+    coef: Array
+    free_coef: Array  # of the loss's unpenalised columns
+    group_norms: Array  # empty without a group term
+    objective: float
+    gap: float  # relative, and never below the true excess
+    converged: bool
+    n_iter: int
+
+
+@dataclass(frozen=True)
+class Candidate:
+    coef: Array
+    fitted: Array
+    multiplier: Array
+    objective: float
+
+    def clone(self) -> "Candidate":
+        return Candidate(self.coef.copy(), self.fitted.copy(), self.multiplier.copy(), self.objective)
+
+
+class Problem:
+    """Pure fusion's unpenalised levels become unpenalised columns of the loss."""
+
+    def __init__(self, loss: Loss, penalty: Penalty) -> None:
+        self.design, self.penalty, self.terms = loss.design, penalty, penalty.terms
+        self.n_free = loss.free.shape[1]
+        self.part = penalty.structure.connected_parts() if penalty.pure_fusion else None
+        if self.part is not None:
+            loss = loss.with_free(penalty.structure.part_sums(self.design.voxels).T)
+        self.loss = loss.restarted()
+        self.cell = penalty.structure.cell_of_voxel
+        self.null_residual = loss.null_residual()
+        self.sweep_cost = 3.0 * (len(self.terms.fusion) + self.design.n_voxels)  # about in ns
+        # An objective this far below the empty model's is rounding error: the fit is exact.
+        self.negligible = 1e-20 * loss.value(np.zeros(len(loss.y))) + 1e-300
+
+    def empty_state(self) -> Iterate:
+        n, p = self.design.n_subjects, self.design.n_voxels
+        residual = self.null_residual.copy()
+        return Iterate(
+            coef=np.zeros(p),
+            subgradient=np.zeros(p),
+            flow=np.zeros(len(self.terms.fusion)),
+            multiplier=np.zeros(len(self.terms.group)),
+            residual=residual,
+            correlation=self.design.voxels @ residual,
+            fitted=np.zeros(n),
+            fitted_subgradient=np.zeros(n),
+        )
+
+    def candidate(self, lam: float, coef: Array, fitted: Array, multiplier: Array) -> Candidate:
+        penalty = certificate.penalty_value(self.terms, coef, multiplier)
+        return Candidate(coef, fitted, multiplier, self.loss.profiled(fitted) + lam * penalty)
+
+    def flattened(self, lam: float, state: Iterate) -> Candidate:
+        """The iterate with its nearly equal neighbours made equal."""
+        if not len(state.flow):
+            return self.candidate(lam, state.coef, state.fitted, state.multiplier)
+        coef = certificate.flatten(state.coef, certificate.flat_zones(self.terms, state.flow))
+        fitted = state.fitted.copy()
+        add_fitted(*self.design.single, coef - state.coef, fitted)
+        return self.candidate(lam, coef, fitted, state.multiplier)
+
+    def group_share(self, candidate: Candidate) -> float:
+        """The part of the penalty that comes from groups."""
+        arguments = (self.terms, candidate.coef, candidate.multiplier)
+        total = certificate.penalty_value(*arguments)
+        return float(self.terms.group @ certificate.group_norms(*arguments)) / total if total else 0
+
+    def lower_bound(self, lam: float, state: Iterate) -> float:
+        scale = certificate.dual_scale(
+            self.terms,
+            self.penalty.pure_fusion,
+            state.correlation / lam,
+            state.flow
+        )
+        return self.loss.lower_bound(state.residual, 1 / scale if scale else np.inf)
+
+    def gap(self, upper: float, lower: float) -> float:
+        if upper <= self.negligible:
+            return 0.0
+        return max(upper - lower, 0.0) / upper + 1e-14  # the last term covers rounding
+
+    def certify(
+        self, lam: float, best: Candidate, state: Iterate
+    ) -> tuple[Candidate, float]:
+        """Both bounds from float64 products, which also refresh the state's X' r."""
+        state.residual[:] = self.loss.balanced(state.residual)
+        fitted, state.correlation[:] = self.design.products(best.coef, state.residual)
+        exact = self.candidate(lam, best.coef.copy(), fitted, best.multiplier.copy())
+        return exact, self.gap(exact.objective, self.lower_bound(lam, state))
+
+    def solution(self, lam: float, best: Candidate, gap: float, tol: float, n: int) -> Solution:
+        free = self.loss.free_coefficients(best.fitted)
+        coef = best.coef if self.part is None else best.coef + free[self.n_free :][self.part]
+        norms = certificate.group_norms(self.terms, coef, best.multiplier)
+        return Solution(lam, coef, free[: self.n_free], norms, best.objective, gap, gap <= tol, n)

@@ -1,0 +1,1 @@
+"""Made-up data: the sample cohort and the paper's simulation study."""

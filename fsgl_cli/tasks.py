@@ -1,0 +1,60 @@
+"""What long work looks like to those who cut it up: a function, shared data and items."""
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Protocol
+
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the pools are listed)
+from threadpoolctl import ThreadpoolController
+
+from fsgl_cli.arrays import Array
+
+Result = dict[str, Array]
+Task = Callable[[Any, Any], Result]
+
+
+class Runner(Protocol):
+    def __call__(self, task: Task, shared: Any, items: Sequence[Any], label: str) -> list[Result]:
+        """`task(shared, item)` for each item. A result may depend on nothing else."""
+
+
+class _OneThread:
+    """The limit is global, so it lasts until the last thread that wants it has left."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.limiter: Any = None
+
+    @cached_property
+    def pools(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            self.users += 1
+            if self.users == 1:
+                self.limiter = self.pools.limit(limits=1)
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if self.users == 0:
+                self.limiter.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
+
+
+def single_threaded() -> _OneThread:
+    """One BLAS thread: workers do not oversubscribe, and rounding ignores the number of jobs."""
+    return _ONE_THREAD
+
+
+def call(task: Task, shared: Any, item: Any) -> Result:
+    with single_threaded():
+        return task(shared, item)
+
+
+def in_process(task: Task, shared: Any, items: Sequence[Any], label: str) -> list[Result]:
+    return [call(task, shared, item) for item in items]
