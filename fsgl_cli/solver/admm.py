@@ -5,12 +5,13 @@ ahead would cost more than contraction (`polish`), that takes over. Costs are co
 timed, so results do not depend on the machine's load.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from fsgl_cli.solver.ceiling import lambda_ceiling
-from fsgl_cli.solver.kernels import Iterate
+from fsgl_cli.solver.kernels import Iterate, extrapolate
 from fsgl_cli.solver.losses import Loss
 from fsgl_cli.solver.penalty import Penalty
 from fsgl_cli.solver.polish import Polisher
@@ -22,8 +23,8 @@ REFRESH_EVERY = 100  # iterations between float64 products that clear float32's 
 def _iterations_left(gaps: list[tuple[int, float]], tol: float) -> float:
     """At the rate of the later half of the iterations so far."""
     (then, older), (now, gap) = gaps[(len(gaps) - 1) // 2], gaps[-1]
-    rate = np.log(older / gap) / (now - then)
-    return float(np.log(gap / tol) / max(rate, 1e-9))
+    rate = math.log(older / gap) / (now - then) if now > then else 0.15
+    return math.log(gap / tol) / max(rate, 1e-9)
 
 
 class _Path:
@@ -34,11 +35,11 @@ class _Path:
         self.history: list[tuple[float, Iterate]] = []  # the last two solutions
         self.polisher = Polisher(problem)
         self.polishing = False
-        self.n_iter = 0
+        self.n_iter = self.last_count = 0
         self.kappa = 0.0  # rho / lambda; zero until ADMM has a scale
         self.refreshed_at = np.inf
         self.admm_cost = 0.0  # as foreseen when ADMM last gave way
-        self.iteration_cost = problem.design.voxels.size + 12 * problem.sweep_cost + 2e4
+        self.iteration_cost = problem.design.voxels.size + 11 * problem.sweep_cost
 
     def solve(self, lam: float, tol: float) -> Solution:
         problem, state = self.problem, self.state
@@ -71,11 +72,7 @@ class _Path:
             return
         (older_lam, older), (last_lam, _) = self.history
         reach = min((last_lam - lam) / (older_lam - last_lam), 1.0)
-        for name, now, before in zip(Iterate._fields, self.state, older, strict=True):
-            if name != "multiplier":
-                now += reach * (now - before)
-        cap = self.problem.terms.fusion
-        np.clip(self.state.flow, -cap, cap, out=self.state.flow)
+        extrapolate(self.problem.terms, self.state, older, reach)
 
     def _keep_polishing(self, lam: float, tol: float, limit: int) -> tuple[Candidate, float] | None:
         problem, state, polisher = self.problem, self.state, self.polisher
@@ -128,7 +125,7 @@ class _Path:
         problem, state = self.problem, self.state
         lower = problem.lower_bound(lam, state)
         best = flat = problem.flattened(lam, state)
-        if len(state.flow) and problem.gap(flat.objective, lower) > tol:
+        if len(state.flow) and self.n_iter >= 15 and problem.gap(flat.objective, lower) > tol:
             raw = problem.candidate(lam, state.coef, state.fitted, state.multiplier)
             best = raw if raw.objective < flat.objective else flat
         return best, flat, problem.gap(best.objective, lower)
@@ -140,36 +137,49 @@ class _Path:
             self._refresh(lam)
         done, considered = 0, 0
         gaps: list[tuple[int, float]] = []
+        # The gap costs about two iterations, so it is computed when it is likely to be met.
+        wanted = min(max(2, round(0.8 * self.last_count)), 15)
         while True:
-            block = max(1, min(5 if done < 40 else 10, limit - self.n_iter))
-            sweeps = min(6 + done // 25, 30)
-            balance = problem.loss.iterate(problem.terms, state, lam, self.kappa, sweeps, block)
-            done, self.n_iter = done + block, self.n_iter + block
+            done = self._advance(lam, done, max(1, min(wanted, limit - self.n_iter)))
             best, flat, gap = self._best_so_far(lam, tol)
             if gap <= tol or self.n_iter >= limit:
                 best, gap = problem.certify(lam, best, state)
                 if gap <= tol or self.n_iter >= limit:
+                    self.last_count = done
                     return best, gap
                 self._refresh(lam)
-            elif done % REFRESH_EVERY == 0:
-                self._refresh(lam)
             gaps.append((done, gap))
+            left = _iterations_left(gaps, tol)
             if done >= max(15, 1.3 * considered):
                 considered = done
-                found = self._consider_polishing(lam, tol, limit, flat, gaps)
-                if found:
+                if found := self._consider_polishing(lam, tol, limit, flat, done, left):
                     return found
+            wanted = max(3 + done // 20, round(min(0.8 * left, done / 2 + 3)))
+
+    def _advance(self, lam: float, done: int, count: int) -> int:
+        problem, end = self.problem, done + count
+        while done < end:
+            block = min(end - done, 10 - done % 10)
+            sweeps = min(6 + done // 25, 30)  # ever more exact penalty steps ensure convergence
+            balance = problem.loss.iterate(problem.terms, self.state, lam, self.kappa, sweeps, block)
+            done, self.n_iter = done + block, self.n_iter + block
             if done % 10 == 0:
                 self._rebalance(balance, done)
+            if done % REFRESH_EVERY == 0:
+                self._refresh(lam)
+        return done
 
     def _consider_polishing(
-        self, lam: float, tol: float, limit: int, flat: Candidate, gaps: list[tuple[int, float]]
+        self, lam: float, tol: float, limit: int, flat: Candidate, done: int, left: float
     ) -> tuple[Candidate, float] | None:
-        done, polisher, curved = gaps[-1][0], self.polisher, self._curved(flat)
+        polisher, spent = self.polisher, done * self.iteration_cost
+        ahead = spent * min(max(left / done, 0.5), 5)
+        if ahead < polisher.least_cost:
+            return None
+        curved = self._curved(flat)
         if curved and done < 60:
             return None
-        spent = done * self.iteration_cost
-        ahead = spent * float(np.clip(_iterations_left(gaps, tol) / done, 0.5, 1 if curved else 5))
+        ahead = min(ahead, spent) if curved else ahead
         polisher.start_from(flat.coef)
         if ahead < polisher.expected_cost() + 2 * polisher.spent:
             return None
@@ -181,10 +191,10 @@ class _Path:
 
     def _rebalance(self, balance: float, done: int) -> None:
         """Even out the relative residuals. The changes fade, so that ADMM converges."""
-        change = np.sqrt(0.5 * balance) if np.isfinite(balance) else 1.0
-        if not self.state.coef.any():
+        change = math.sqrt(0.5 * balance) if math.isfinite(balance) else 1.0
+        if not balance > 0 and not self.state.coef.any():
             change = 3.0 if done <= 50 else 1.0
-        self.kappa *= float(np.clip(change, 0.3, 3.0)) ** min(1.0, (200 / done) ** 2)
+        self.kappa *= min(max(change, 0.3), 3.0) ** min(1.0, (200 / done) ** 2)
 
     def _refresh(self, lam: float) -> None:
         design = self.problem.design

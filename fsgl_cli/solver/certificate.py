@@ -119,6 +119,13 @@ def flatten(coef: Array, zone: Array) -> Array:
 
 
 @kernel
+def flattened(terms: Terms, coef: Array, flow: Array, multiplier: Array) -> tuple[Array, float]:
+    """`coef` made equal across edges with slack, and its penalty."""
+    flat = flatten(coef, flat_zones(terms, flow))
+    return flat, penalty_value(terms, flat, multiplier)
+
+
+@kernel
 def _roomiest_first(terms: Terms, flow: Array) -> Array:
     """Edges in falling order of slack, to within a factor of two, in linear time."""
     slack = np.empty(len(flow))
@@ -225,6 +232,7 @@ def ball_scale(terms: Terms, values: Array, scale: float) -> float:
     return scale
 
 
+@kernel
 def dual_scale(terms: Terms, pure_fusion: bool, values: Array, flow: Array) -> float:
     """An upper bound on the penalty's dual norm of `values`, given a flow that carries them.
 

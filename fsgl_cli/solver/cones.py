@@ -20,6 +20,13 @@ class Cones(NamedTuple):
     coef: Array  # zero at each cone's first entry
 
 
+class Basis(NamedTuple):
+    """Free direction k moves variables first[k] and second[k]; the last variable means none."""
+
+    first: Array
+    second: Array
+
+
 @kernel
 def _dot(a: Array, b: Array, first: int, end: int) -> float:
     """The inner product of one cone's rows."""
@@ -30,7 +37,7 @@ def _dot(a: Array, b: Array, first: int, end: int) -> float:
 
 
 @kernel
-def scale_and_assemble(
+def _scale_and_assemble(
     cones: Cones, primal: Array, dual: Array, hessian: Array
 ) -> tuple[Array, Array]:
     """Each cone's scaling point and factor; adds the cones' curvature to `hessian`."""
@@ -79,7 +86,7 @@ def _scaled(cones: Cones, point: Array, factor: Array, vector: Array, sign: floa
 
 
 @kernel
-def corrector(
+def _corrector(
     cones: Cones,
     point: Array,
     factor: Array,
@@ -107,7 +114,7 @@ def corrector(
 
 
 @kernel
-def add_pull(cones: Cones, point: Array, aim: Array, right_side: Array) -> None:
+def _add_pull(cones: Cones, point: Array, aim: Array, right_side: Array) -> None:
     """Add the cones' part of the Newton system's right side, with the bounds eliminated."""
     start, plus, minus, coef = cones
     for k in range(len(start) - 1):
@@ -137,7 +144,7 @@ def _longest_step(start: Array, here: Array, move: Array) -> float:
 
 
 @kernel
-def moves(
+def _moves(
     cones: Cones, point: Array, factor: Array, primal: Array, dual: Array, aim: Array, step: Array
 ) -> tuple[Array, Array, float]:
     """The cones' moves for a step of the variables, and the length that reaches a boundary."""
@@ -159,3 +166,76 @@ def moves(
             dual_move[r] = aim[r] - dual[r] + along * point[r] - curved / square
     reach = min(_longest_step(start, primal, primal_move), _longest_step(start, dual, dual_move))
     return primal_move, dual_move, reach
+
+
+@kernel
+def _factorise(hessian: Array, basis: Basis) -> Array:
+    """Cholesky's factor in the basis, or an empty array.
+
+    Duplicate columns and free levels need a ridge at the level of rounding.
+    """
+    first, second, none = basis.first, basis.second, len(hessian) - 1
+    hessian[none, :], hessian[:, none] = 0.0, 0.0
+    reduced = np.empty((len(first), len(first)))
+    for a in range(len(first)):
+        one, other = hessian[first[a]], hessian[second[a]]
+        for b in range(len(first)):
+            i, j = first[b], second[b]
+            reduced[a, b] = one[i] + one[j] + other[i] + other[j]
+    for ridge in (1e-14, 1e-11, 1e-8):
+        for a in range(len(first)):
+            reduced[a, a] = reduced[a, a] * (1.0 + ridge) + 1e-300
+        try:
+            return np.ascontiguousarray(np.linalg.cholesky(reduced).T)
+        except Exception:  # numba can catch nothing narrower
+            continue
+    return np.empty((0, 0))
+
+
+@kernel
+def _solve(upper: Array, basis: Basis, right_side: Array) -> Array:
+    right_side[-1] = 0.0
+    n, x = len(upper), np.empty(len(upper))
+    for a in range(n):
+        x[a] = right_side[basis.first[a]] + right_side[basis.second[a]]
+    for a in range(n):
+        x[a] /= upper[a, a]
+        value = x[a]
+        for b in range(np.uint64(a + 1), np.uint64(n)):
+            x[b] -= value * upper[a, b]
+    step = np.zeros(len(right_side))
+    for a in range(n - 1, -1, -1):
+        value = x[a]
+        for b in range(np.uint64(a + 1), np.uint64(n)):
+            value -= upper[a, b] * x[b]
+        x[a] = value / upper[a, a]
+        step[basis.first[a]] += x[a]
+        step[basis.second[a]] += x[a]
+    step[-1] = 0.0
+    return step
+
+
+@kernel
+def newton_step(
+    cones: Cones, basis: Basis, primal: Array, dual: Array, gram: Array, descent: Array
+) -> tuple[Array, Array, Array, float]:
+    """A predictor and corrector: the moves of variables, primal and dual, and their reach."""
+    hessian = gram.copy()
+    point, factor = _scale_and_assemble(cones, primal, dual, hessian)
+    upper = _factorise(hessian, basis)
+    aim = np.zeros(len(dual))
+    if len(upper) == 0:
+        return descent, aim, aim, 0.0
+    for predicting in (True, False):
+        right_side = descent.copy()
+        _add_pull(cones, point, aim, right_side)
+        step = _solve(upper, basis, right_side)
+        primal_move, dual_move, reach = _moves(cones, point, factor, primal, dual, aim, step)
+        if predicting:
+            length, now, then = min(reach, 1.0), 0.0, 0.0
+            for r in range(len(dual)):
+                now += primal[r] * dual[r]
+                then += (primal[r] + length * primal_move[r]) * (dual[r] + length * dual_move[r])
+            centre = (then / now) ** 3 * now / len(factor)
+            aim = _corrector(cones, point, factor, dual, primal_move, dual_move, centre)
+    return step, primal_move, dual_move, reach

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.solver import certificate, interior
-from fsgl_cli.solver.cones import Cones
+from fsgl_cli.solver.cones import Basis, Cones
 from fsgl_cli.solver.jit import kernel
 from fsgl_cli.solver.problem import Problem
 
@@ -93,12 +93,13 @@ def solve_contracted(
     pairs, pair_of = np.unique(code, return_inverse=True)
     weight = np.bincount(pair_of, np.concatenate([terms.fusion[cut], terms.lasso[alone]]))
     plus, minus = np.divmod(pairs, n_nodes + 1)
-    groups, group_of, sizes = np.unique(group, return_inverse=True, return_counts=True)
+    sizes = np.bincount(group)
+    group_of, sizes = (np.cumsum(sizes > 0) - 1)[group], sizes[sizes > 0]
     n_pairs = len(pairs)
     start = np.cumsum(np.concatenate([[0], np.full(n_pairs, 2), sizes + 1]))
     if len(start) == 1:
         return None
-    rows = np.delete(np.arange(start[-1]), start[:-1])
+    rows = np.arange(n_pairs + len(group)) + 1 + np.append(np.arange(n_pairs), n_pairs + group_of)
     cones = Cones(start, np.full(start[-1], zero), np.full(start[-1], zero), np.zeros(start[-1]))
     variable = n_columns + np.arange(n_latent) if terms.overlapping else member
     cones.plus[rows] = np.concatenate([plus, variable])
@@ -110,12 +111,11 @@ def solve_contracted(
     x = np.zeros(zero + 1)
     x[:n_nodes] = np.bincount(node[held], coef[held], n_nodes) / size
     x[n_nodes:n_columns] = loss.offset(x[:n_nodes] @ columns) @ loss.basis
-    basis = None
-    if terms.overlapping:
+    basis = Basis(np.arange(n_columns), np.full(n_columns, zero))
+    if terms.overlapping:  # a latent share moves its node with it
         x[variable] = (x[:n_nodes] / np.bincount(member))[member]
-        to = np.concatenate([member, variable, np.arange(n_nodes, n_columns)])
-        source = np.concatenate([np.arange(n_latent), np.arange(zero - n_nodes)])
-        basis = sparse.csr_array((np.ones(len(to)), (to, source)), (zero + 1, zero - n_nodes))
+        free = slice(n_nodes, None)
+        basis = Basis(np.append(member, basis.first[free]), np.append(variable, basis.second[free]))
     found = interior.minimise(loss, np.vstack([columns, loss.basis.T]), cones, x, tol, basis)
 
     tied = found.vanishes[:n_pairs]

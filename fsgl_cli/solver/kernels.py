@@ -18,14 +18,24 @@ class Iterate(NamedTuple):
     coef: Array  # z, with exact zeros
     subgradient: Array  # of the penalty at z
     flow: Array  # the edges' duals, inside their box
-    multiplier: Array  # of overlapping groups' balls
     residual: Array  # r, from the loss step
     correlation: Array  # X' r
     fitted: Array  # X z
     fitted_subgradient: Array  # X times the subgradient
+    multiplier: Array  # of overlapping groups' balls; last, since it alone is not extrapolated
 
     def clone(self) -> "Iterate":
-        return Iterate(*(array.copy() for array in self))
+        return Iterate._make(map(np.ndarray.copy, self))
+
+
+@kernel
+def extrapolate(terms: Terms, state: Iterate, older: Iterate, reach: float) -> None:
+    for k in range(7):
+        now, before = state[k], older[k]
+        for j in range(len(now)):
+            now[j] += reach * (now[j] - before[j])
+    for e in range(len(state.flow)):
+        state.flow[e] = min(max(state.flow[e], -terms.fusion[e]), terms.fusion[e])
 
 
 @kernel

@@ -18,6 +18,7 @@ from fsgl_cli.solver.problem import Candidate, Problem
 STIFFNESS = 10.0  # coefficients outweigh subgradients, so the penalty step keeps their order
 SWEEPS = 20
 MAX_ROUNDS = 25
+ROUND_OVERHEAD = 3e6
 
 
 @kernel
@@ -69,8 +70,12 @@ class Polisher:
 
     def _contracted_cost(self) -> float:
         design, k = self.problem.design, self.n_nodes * (1.5 if self.terms.overlapping else 1.0)
-        dense = 10 * (k**3 / 80 + 9 * k**2 + 2000 * k + 4e5) + design.n_subjects * k**2 / 25
+        dense = 10 * (k**3 / 80 + 9 * k**2 + 2000 * k) + ROUND_OVERHEAD + design.n_subjects * k**2 / 25
         return dense + 1.5 * design.voxels.size
+
+    @property
+    def least_cost(self) -> float:
+        return 2 * (ROUND_OVERHEAD + 120 * self.problem.sweep_cost)
 
     def expected_cost(self) -> float:
         rounds = min(2 + self.n_nodes / 80, 5 if len(self.terms.fusion) else 3)
@@ -90,9 +95,8 @@ class Polisher:
         moved = prox(terms, centre + gradient, state.flow, state.multiplier, sweeps, 1.7)
         state.subgradient[:] = centre + gradient - moved
         self.spent += (sweeps * (len(state.flow) > 0) + 20) * self.problem.sweep_cost
-        flat = certificate.flatten(moved, certificate.flat_zones(terms, state.flow))
-        gain = level - certificate.penalty_value(terms, flat, state.multiplier)
-        gain += float((flat - centre) @ (gradient - (flat - centre) / 2))
+        flat, penalty = certificate.flattened(terms, moved, state.flow, state.multiplier)
+        gain = level - penalty + float((flat - centre) @ (gradient - (flat - centre) / 2))
         allowed = 0.5 * float(np.sum((moved - centre) ** 2))
         piece = certificate.flat_zones(terms, _inside_nodes(terms, state.flow, self.node))
         move = certificate.flatten(moved, piece) - centre

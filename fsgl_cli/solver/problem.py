@@ -72,10 +72,10 @@ class Problem:
         """The iterate with its nearly equal neighbours made equal."""
         if not len(state.flow):
             return self.candidate(lam, state.coef, state.fitted, state.multiplier)
-        coef = certificate.flatten(state.coef, certificate.flat_zones(self.terms, state.flow))
+        coef, penalty = certificate.flattened(self.terms, state.coef, state.flow, state.multiplier)
         fitted = state.fitted.copy()
         add_fitted(*self.design.single, coef - state.coef, fitted)
-        return self.candidate(lam, coef, fitted, state.multiplier)
+        return Candidate(coef, fitted, state.multiplier, self.loss.profiled(fitted) + lam * penalty)
 
     def group_share(self, candidate: Candidate) -> float:
         """The part of the penalty that comes from groups."""
