@@ -31,7 +31,10 @@ def shell_mask(n_voxels):
 
 def smooth_fields(rng, mask, count, sigma):
     fields = np.array(
-        [ndimage.gaussian_filter(rng.standard_normal(mask.shape), sigma)[mask] for _ in range(count)]
+        [
+            ndimage.gaussian_filter(rng.standard_normal(mask.shape), sigma)[mask]
+            for _ in range(count)
+        ]
     )
     return fields / fields.std()
 

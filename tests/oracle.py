@@ -88,6 +88,8 @@ class Oracle:
         self.objective = cp.Minimize((loss + lam * penalty) / self.unit)
         self.constraints = [b == total]
         self.optimum = self._solve([])
+        # Where Clarabel is slightly infeasible, the objective at its point is the safe bound.
+        self.attained = max(self.optimum, self.objective.value * self.unit)
         self.coef = np.zeros(len(keep))
         self.coef[keep] = b.value / self.scale
 

@@ -113,7 +113,10 @@ def _command(name: str) -> click.Command:
     if name == "make-sample":
         params.append(click.Argument(["out"], metavar="DIR"))
         del found["out"]
-    params += [_click_option(e) for e in sorted(found.values(), key=lambda e: (not e.required, e.declared.neutral))]
+    params += [
+        _click_option(e)
+        for e in sorted(found.values(), key=lambda e: (not e.required, e.declared.neutral))
+    ]
     if name == "run":
         params.append(click.Argument(["config"]))
     else:

@@ -23,7 +23,9 @@ class ClusterError(OSError):
 
 def check_installed() -> None:
     if not (find_spec("distributed") and find_spec("dask_jobqueue")):
-        raise InputError("Dask is not installed. Install fsgl with its extra: pip install '.[cluster]'")
+        raise InputError(
+            "Dask is not installed. Install fsgl with its extra: pip install '.[cluster]'"
+        )
 
 
 def _on_worker(work: Callable[[Any, Any], Any], item: Any, version: str, shared: Any) -> Any:
@@ -51,7 +53,10 @@ def _start(settings: Cluster) -> Any:
         processes=settings.cores,
         memory=settings.memory,
         scheduler_options=listening,
-        worker_extra_args=["--no-dashboard", *(["--host", settings.host] if _is_local(settings) else [])],
+        worker_extra_args=[
+            "--no-dashboard",
+            *(["--host", settings.host] if _is_local(settings) else []),
+        ],
         **{name: value for name, value in given.items() if value},
     )
 
@@ -89,7 +94,9 @@ class DaskWorkers:
             except TimeoutError:
                 raise ClusterError("no Dask worker arrived in time") from None
 
-    def run(self, work: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> Iterator[Any]:
+    def run(
+        self, work: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]
+    ) -> Iterator[Any]:
         from distributed import KilledWorker, as_completed
 
         self.client = self.client or self._connect()
@@ -105,7 +112,9 @@ class DaskWorkers:
             except (OSError, KeyError):
                 continue
             futures = {
-                self.client.submit(partial(_on_worker, work, item, __version__), data, pure=False): k
+                self.client.submit(
+                    partial(_on_worker, work, item, __version__), data, pure=False
+                ): k
                 for k, item in left.items()
             }
             for future in as_completed(futures, loop=self.client.loop):

@@ -16,7 +16,9 @@ CONFIG_VERSION = 1
 MAX_BYTES, MAX_DEPTH, MAX_VALUES = 2**20, 16, 100_000
 SPLIT_KEYS = ("test-where", "test-fraction", "keep-together")
 _NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
-_PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "map", "seq")}
+_PLAIN_TAGS = {
+    f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "map", "seq")
+}
 
 
 @dataclass
@@ -99,7 +101,9 @@ class _Reader:
             return {name: self.raw(value) for name, (_, value) in pairs.items()}
         return str(node.value)
 
-    def options(self, pairs: dict[str, tuple[yaml.Node, yaml.Node]], valid: dict[str, str], scope: str) -> dict[str, Given]:
+    def options(
+        self, pairs: dict[str, tuple[yaml.Node, yaml.Node]], valid: dict[str, str], scope: str
+    ) -> dict[str, Given]:
         found = {}
         for name, (key, value) in pairs.items():
             raw = self.raw(value)
@@ -109,7 +113,9 @@ class _Reader:
                 name, raw = "standardize", opposite.get(str(raw).lower(), raw)
             if name not in valid:
                 hint = suggestion(name, valid, 0.0)
-                self.config.problems.add(f"{self.where(key)}: unknown key '{key.value}'{scope}.{hint}")
+                self.config.problems.add(
+                    f"{self.where(key)}: unknown key '{key.value}'{scope}.{hint}"
+                )
             elif value.tag != _NULL:
                 found[valid[name]] = Given(raw, self.path.parent, f"{self.where(key)}, '{name}'")
         return found
@@ -118,7 +124,9 @@ class _Reader:
         pairs, config = self.pairs(root, fold=True), self.config
         if "version" in pairs:
             version = str(self.raw(pairs.pop("version")[1])).removesuffix(".0")
-            check_version(self.path, int(version) if version.isdecimal() else version, CONFIG_VERSION)
+            check_version(
+                self.path, int(version) if version.isdecimal() else version, CONFIG_VERSION
+            )
         sections = {step: _keys(COMMANDS[step]) for step in STEPS}
         top = {name: key for keys in sections.values() for name, key in keys.items()}
         sections |= {"split": {key: key for key in SPLIT_KEYS}, "cluster": _keys(Cluster)}
@@ -161,4 +169,6 @@ def config_bytes(content: dict[str, Any]) -> bytes:
     body = yaml.safe_dump(
         {"version": CONFIG_VERSION} | content, sort_keys=False, default_flow_style=None, width=100
     )
-    return f"# Every setting of this result. Repeat it: fsgl run config.yaml --out DIR\n{body}".encode()
+    return (
+        f"# Every setting of this result. Repeat it: fsgl run config.yaml --out DIR\n{body}"
+    ).encode()

@@ -83,7 +83,8 @@ def check_version(path: Path, found: Any, newest: int) -> None:
         raise InputError(f"{path}: its format version is {found!r}; expected {newest}.")
     if found > newest:
         raise InputError(
-            f"{path}: format version {found} is newer than this fsgl reads ({newest}). Upgrade fsgl."
+            f"{path}: format version {found} is newer than this fsgl reads "
+            f"({newest}). Upgrade fsgl."
         )
 
 

@@ -63,7 +63,9 @@ def _differences(old: dict[str, Any], new: dict[str, Any]) -> str:
 
 
 def _needs_overwrite(path: Path, old: dict[str, Any] | None, new: dict[str, Any]) -> InputError:
-    what = "exists, and fsgl did not write it" if old is None else f"was made {_differences(old, new)}"
+    what = (
+        "exists, and fsgl did not write it" if old is None else f"was made {_differences(old, new)}"
+    )
     return InputError(f"{path} {what}. Add --overwrite to replace it, or choose another --out.")
 
 
@@ -138,7 +140,9 @@ class ResultFolder:
                 log.info("Waiting for another run in %s", self.path)
                 lock.acquire()
         except NotImplementedError:
-            notify(f"{self.path} is on a file system without locks: run one command in it at a time.")
+            notify(
+                f"{self.path} is on a file system without locks: run one command in it at a time."
+            )
         try:
             self._finish_moving()
             shutil.rmtree(self.stage, ignore_errors=True)
@@ -171,7 +175,9 @@ class ResultFolder:
         return [
             name
             for name, digest in old["outputs"].items()
-            if self._owns(name) and (self.path / name).is_file() and checksum(self.path / name) != digest
+            if self._owns(name)
+            and (self.path / name).is_file()
+            and checksum(self.path / name) != digest
         ]
 
     def _owns(self, name: str) -> bool:

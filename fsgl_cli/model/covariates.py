@@ -32,7 +32,9 @@ class Term:
     def learn(cls, covariate: Covariate, rows: Array) -> "Term":
         values = covariate.values[rows]
         if not covariate.categorical:
-            return cls(covariate.name, None, (float(values.mean() if np.ptp(values) else values[0]),))
+            return cls(
+                covariate.name, None, (float(values.mean() if np.ptp(values) else values[0]),)
+            )
         levels, counts = np.unique(values, return_counts=True)
         return cls(covariate.name, tuple(levels.tolist()), tuple((counts / len(rows)).tolist()))
 
@@ -118,7 +120,9 @@ def check_overlap(covariates: tuple[Covariate, ...], y: Array, rows: Array) -> N
     for term, covariate in zip(terms, covariates, strict=True):
         if separates(encode((term,), (covariate,), rows), y[rows]):
             cause = f"covariate '{term.name}' separates the classes"
-            pure = [v for v in term.levels or () if np.ptp(y[rows][covariate.values[rows] == v]) == 0]
+            pure = [
+                v for v in term.levels or () if np.ptp(y[rows][covariate.values[rows] == v]) == 0
+            ]
             cause += f" (level {listing(pure)} has one class only)" if pure else ""
             break
     raise InputError(

@@ -122,13 +122,18 @@ class TrainingSet:
         if sample.logistic:
             return cov.encode(self._terms, sample.covariates, rows) @ free_coef, sample.y[rows]
         adjustment, level = self._regression
-        return np.full(len(rows), level), sample.y[rows] - adjustment.effect(sample.covariates, rows)
+        return np.full(len(rows), level), sample.y[rows] - adjustment.effect(
+            sample.covariates, rows
+        )
 
     def linear_model(self, coef: Array, free_coef: Array) -> "LinearModel":
         weights = np.zeros(self.sample.X.shape[1])
         weights[self.columns] = coef * self.inverse_scale
         if self.sample.logistic:
-            adjustment, level = Adjustment(self._terms, (0.0, *free_coef[1:].tolist())), free_coef[0]
+            adjustment, level = (
+                Adjustment(self._terms, (0.0, *free_coef[1:].tolist())),
+                free_coef[0],
+            )
         else:
             adjustment, level = self._regression
         intercept = float(level - weights[self.columns] @ self.mean)

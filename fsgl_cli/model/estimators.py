@@ -90,7 +90,9 @@ class _Base(BaseEstimator):  # type: ignore[misc]
         pairs, choosing = self._candidates()
         pairs = np.asarray(pairs, dtype=float)
         if pairs.ndim != 2 or pairs.shape[1] != 2 or not ((pairs >= 0) & (pairs <= 1)).all():
-            raise ValueError(f"alpha and gamma come in pairs between 0 and 1, got {pairs.tolist()}.")
+            raise ValueError(
+                f"alpha and gamma come in pairs between 0 and 1, got {pairs.tolist()}."
+            )
         adaptive = bool(_one_of("adaptive", self.adaptive, False, True))
         ridge_lambda = self.ridge_lambda
         return Recipe(
@@ -230,16 +232,23 @@ class _Tuned(_Base):
             "lams": lams,
             "n_lams": _positive("n_lams", self.n_lams, Integral),
             "select": _one_of("select", self.select, "min", "1se"),
-            "adaptive_scope": _one_of("adaptive_scope", self.adaptive_scope, "fold", "training-set"),
+            "adaptive_scope": _one_of(
+                "adaptive_scope", self.adaptive_scope, "fold", "training-set"
+            ),
             "cv_tol": _positive("cv_tol", self.cv_tol),
         }
 
     def _splits(self, sample: Sample, groups: Any) -> list[Split]:
         if groups is not None and np.shape(groups) != sample.y.shape:
-            raise ValueError("fit's groups has one label a subject; columns' groups are a parameter.")
+            raise ValueError(
+                "fit's groups has one label a subject; columns' groups are a parameter."
+            )
         if not isinstance(self.cv, Integral):
             splitter = check_cv(self.cv, sample.y, classifier=self._logistic)
-            return [(sample.rows[a], sample.rows[b]) for a, b in splitter.split(sample.X, sample.y, groups)]
+            return [
+                (sample.rows[a], sample.rows[b])
+                for a, b in splitter.split(sample.X, sample.y, groups)
+            ]
         if self.cv < 2:
             raise ValueError(f"cv must be at least 2, got {self.cv}.")
         together = None if groups is None else np.asarray(groups)

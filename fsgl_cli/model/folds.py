@@ -11,7 +11,9 @@ Split = tuple[Array, Array]  # training rows and held-out rows
 def stratified_folds(outcome: Array, k: int, seed: int, together: Array | None = None) -> Array:
     """Sort by outcome, and deal each run of k subjects, or families, at random to the k folds."""
     rng = np.random.default_rng(seed)
-    unit = np.arange(len(outcome)) if together is None else np.unique(together, return_inverse=True)[1]
+    unit = (
+        np.arange(len(outcome)) if together is None else np.unique(together, return_inverse=True)[1]
+    )
     size = np.bincount(unit)
     if k > len(size):
         what = "subjects" if together is None else "sets of subjects to keep together"

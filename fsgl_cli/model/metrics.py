@@ -45,7 +45,9 @@ def decision_scores(called: Array, case: Array) -> Scores:
     sensitivity, specificity = (
         float(right[case == level].mean()) if (case == level).any() else None for level in (1, 0)
     )
-    balanced = None if sensitivity is None or specificity is None else (sensitivity + specificity) / 2
+    balanced = (
+        None if sensitivity is None or specificity is None else (sensitivity + specificity) / 2
+    )
     return {
         "accuracy": float(right.mean()),
         "balanced_accuracy": balanced,
@@ -70,13 +72,14 @@ def scores(predicted: Array, observed: Array, logistic: bool) -> Scores:
 
 def bootstrap_intervals(
     predicted: Array, observed: Array, logistic: bool, draws: list[Array]
-) -> dict[str, tuple[float, float] | None]:
-    """95% percentile intervals of each score over resampled subjects."""
+) -> dict[str, tuple[float, float]]:
+    """95% percentile intervals of each score over resampled subjects; NaN if it has no value."""
     found = [scores(predicted[rows], observed[rows], logistic) for rows in draws]
-    intervals: dict[str, tuple[float, float] | None] = {}
-    for name in found[0]:
+    intervals = {}
+    for name in (name for name in found[0] if name not in ("n", "p")):
         values = [value for draw in found if (value := draw[name]) is not None]
-        intervals[name] = tuple(np.percentile(values, [2.5, 97.5]).tolist()) if values else None
+        low, high = np.percentile(values or [np.nan], [2.5, 97.5])
+        intervals[name] = (float(low), float(high))
     return intervals
 
 
@@ -114,7 +117,7 @@ class Threshold:
 def diagnosis_scores(signed: Array, called: Array, case: Array) -> Scores:
     known = ~np.isnan(case)
     return {
-        "n": int(known.sum()),
+        "n_diagnosed": int(known.sum()),
         "auc": auc(signed[known], case[known]),
         **decision_scores(called[known], case[known]),
     }

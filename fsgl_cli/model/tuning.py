@@ -56,6 +56,7 @@ class Curve:
     rows: Array  # held-out subjects, fold after fold
     predicted: Array  # lambdas by rows
     observed: Array
+    n_folds: int
 
     def chosen(self, select: str) -> int:
         best = int(np.argmin(self.error))
@@ -95,6 +96,7 @@ def cross_validate(
                 rows=np.concatenate([test for _, test in splits]),
                 predicted=np.hstack([f["predicted"] for f in folds]),
                 observed=np.concatenate([f["observed"] for f in folds]),
+                n_folds=len(folds),
             )
         )
     return curves

@@ -77,12 +77,17 @@ class Seedmap(Sharded, Runs, Subjects):
         shape=MANY,
     )
     seed_signal: str = option(
-        v.choice("eigenvariate", "mean"), "eigenvariate|mean", "Of the seed's voxels.", "eigenvariate"
+        v.choice("eigenvariate", "mean"),
+        "eigenvariate|mean",
+        "Of the seed's voxels.",
+        "eigenvariate",
     )
     bids: Path | None = option(v.path, "DIR", "fMRIPrep derivatives, in place of --bold.")
     task: str | None = option(v.text, "LABEL", "With --bids, the task.")
     space: str | None = option(v.text, "LABEL", "With --bids, the space.")
-    session: tuple[str, ...] = option(v.text, "LIST", "With --bids, sessions to combine.", shape=LIST)
+    session: tuple[str, ...] = option(
+        v.text, "LIST", "With --bids, sessions to combine.", shape=LIST
+    )
     participant_label: tuple[str, ...] = option(
         v.text, "LABEL", "With --bids, only these subjects. Repeatable, or with commas.", shape=MANY
     )

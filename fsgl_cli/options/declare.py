@@ -162,5 +162,6 @@ def settings(options: Any, base: Path | None) -> dict[str, Any]:
     return {
         key: _plain(value, base)
         for key, entry in entries(type(options)).items()
-        if not entry.declared.neutral and (value := getattr(options, entry.attribute)) not in (None, ())
+        if not entry.declared.neutral
+        and (value := getattr(options, entry.attribute)) not in (None, ())
     }

@@ -14,7 +14,9 @@ LIST, MANY = Shape.LIST, Shape.MANY
 class Cluster:
     """The `cluster:` section of a config. Its keys are dask-jobqueue's."""
 
-    type: str = option(v.choice("slurm", "pbs", "sge", "lsf"), "", "slurm, pbs, sge or lsf.", MISSING)
+    type: str = option(
+        v.choice("slurm", "pbs", "sge", "lsf"), "", "slurm, pbs, sge or lsf.", MISSING
+    )
     jobs: int = option(v.integer(1, 10_000), "", "Batch jobs to submit.", 1)
     cores: int = option(v.integer(1, 4096), "", "Cores of each job, one worker on each.", 1)
     memory: str = option(v.text, "", "Memory of each job, as in 8GB.", MISSING)
@@ -105,7 +107,9 @@ PRESETS = ("none", "simple", "simple-gsr", "scrubbing", "compcor")
 
 @dataclass(frozen=True, kw_only=True)
 class Runs:
-    bold: Template | None = option(v.template, "TEMPLATE", "Each subject's 4D run. Default: {bold}.")
+    bold: Template | None = option(
+        v.template, "TEMPLATE", "Each subject's 4D run. Default: {bold}."
+    )
     denoise: str | None = option(
         v.choice(*PRESETS), "PRESET", f"Confounds from fMRIPrep's table: {', '.join(PRESETS)}."
     )
@@ -143,14 +147,20 @@ class Model(Reported, Maps):
         v.path, "FILE", "A label image, or a 4D stack of binary masks that may overlap."
     )
     group_scope: str = option(
-        v.choice("map", "across"), "map|across", "With several maps, whether groups span them.", "map"
+        v.choice("map", "across"),
+        "map|across",
+        "With several maps, whether groups span them.",
+        "map",
     )
     fusion: Path | None = option(v.path, "FILE", "From build-fusion. Default: built from the mask.")
     loss: str = option(
         v.choice("squared", "logistic"), "squared|logistic", "Logistic needs two levels.", "squared"
     )
     alpha: tuple[float, ...] = option(
-        v.fraction, "LIST", "Lasso against group lasso. Default: 0.2, or 1 without groups.", shape=LIST
+        v.fraction,
+        "LIST",
+        "Lasso against group lasso. Default: 0.2, or 1 without groups.",
+        shape=LIST,
     )
     gamma: tuple[float, ...] = option(
         v.fraction, "LIST", "Sparsity against fusion. Default: 0.2,0.5,0.8,1.", shape=LIST

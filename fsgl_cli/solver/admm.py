@@ -80,7 +80,9 @@ class _Path:
         if np.array_equal(np.sign(last.coef), np.sign(state.coef)):  # the line may be the path
             guess = problem.candidate(lam, state.coef, state.fitted, state.multiplier)
             scale = lam / last_lam
-            held = last._replace(residual=scale * last.residual, correlation=scale * last.correlation)
+            held = last._replace(
+                residual=scale * last.residual, correlation=scale * last.correlation
+            )
             for dual in (state, held):
                 if problem.gap(guess.objective, problem.lower_bound(lam, dual)) <= tol:
                     best, gap = problem.certify(lam, guess, dual)
@@ -161,7 +163,9 @@ class _Path:
         while done < end:
             block = min(end - done, 10 - done % 10)
             sweeps = min(6 + done // 25, 30)  # ever more exact penalty steps ensure convergence
-            balance = problem.loss.iterate(problem.terms, self.state, lam, self.kappa, sweeps, block)
+            balance = problem.loss.iterate(
+                problem.terms, self.state, lam, self.kappa, sweeps, block
+            )
             done, self.n_iter = done + block, self.n_iter + block
             if done % 10 == 0:
                 self._rebalance(balance, done)

@@ -8,7 +8,9 @@ from fsgl_cli.solver.kernels import prox
 from fsgl_cli.solver.problem import Problem
 
 
-def lambda_ceiling(problem: Problem, correlation: Array, slack: float, attempts: int = 60) -> tuple[float, Array]:
+def lambda_ceiling(
+    problem: Problem, correlation: Array, slack: float, attempts: int = 60
+) -> tuple[float, Array]:
     """An upper bound on the dual norm of X' r, about `slack` from it, and the flow that proves it.
 
     Any direction z bounds the norm from below by r'Xz / penalty(z). The prox at that bound

@@ -67,7 +67,13 @@ def _group_rows(problem: Problem, node: Array, n_nodes: int) -> tuple[Array, Arr
 
 
 def solve_contracted(
-    problem: Problem, lam: float, node: Array, coef: Array, flow: Array, open_groups: Array, tol: float
+    problem: Problem,
+    lam: float,
+    node: Array,
+    coef: Array,
+    flow: Array,
+    open_groups: Array,
+    tol: float,
 ) -> Contracted | None:
     """`node` labels voxels from 0, or -1 for those held at zero; `coef` is where to start.
 
@@ -130,7 +136,9 @@ def solve_contracted(
 
     flow = flow.copy()
     apart = level[node[terms.head[cut]]] != level[node[terms.tail[cut]]]
-    flow[cut[apart]] = (direction * terms.fusion[cut] * found.dual[rows[pair_of[: len(cut)]]])[apart]
+    flow[cut[apart]] = (direction * terms.fusion[cut] * found.dual[rows[pair_of[: len(cut)]]])[
+        apart
+    ]
     latent_norms = None
     if terms.overlapping:
         squares = shared * found.x[variable] ** 2 * ~found.vanishes[n_pairs:][group_of]

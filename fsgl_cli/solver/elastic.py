@@ -66,7 +66,8 @@ class _DualNewton:
             change, length = self.rows @ move, 1.0
             while length > 1e-12 and not (
                 self._dual(self.residual + length * move, correlation + length * change, l1, l2)
-                > dual + (-TOL * primal if gap <= TOL else 1e-4 * length * (predictor - fitted) @ move)
+                > dual
+                + (-TOL * primal if gap <= TOL else 1e-4 * length * (predictor - fitted) @ move)
             ):
                 length *= 0.6
             if length <= 1e-12:
@@ -76,7 +77,9 @@ class _DualNewton:
         return self.residual, float(primal), float(gap), n_iter
 
 
-def _solution(loss: Loss, lam: float, coef: Array, objective: float, gap: float, n: int) -> Solution:
+def _solution(
+    loss: Loss, lam: float, coef: Array, objective: float, gap: float, n: int
+) -> Solution:
     free = loss.free_coefficients(coef @ loss.design.voxels) if loss.free.size else np.empty(0)
     return Solution(lam, coef, free, np.empty(0), objective, gap, gap <= 1e-6, n)
 
@@ -87,13 +90,15 @@ def ridge_path(loss: Loss, lams: Iterable[float]) -> Iterator[Solution]:
         rotated = vectors @ loss.y
         for lam in lams:
             dual = (rotated / (values + 2 * lam)) @ vectors
-            objective = 0.5 * (loss.y @ loss.y - rotated**2 @ (values / (values + 2 * lam)))
-            yield _solution(loss, lam, loss.design.voxels @ dual, float(objective), 0.0, 1)
+            objective = float(loss.y @ loss.y - rotated**2 @ (values / (values + 2 * lam))) / 2
+            yield _solution(loss, lam, loss.design.voxels @ dual, objective, 0.0, 1)
         return
     newton = _DualNewton(loss, np.sqrt(values)[:, None] * vectors)
     for lam in lams:
         residual, objective, gap, n_iter = newton.solve(0.0, lam)
-        yield _solution(loss, lam, loss.design.voxels @ residual / (2 * lam), objective, gap, n_iter)
+        yield _solution(
+            loss, lam, loss.design.voxels @ residual / (2 * lam), objective, gap, n_iter
+        )
 
 
 def elastic_net_path(loss: Loss, l1_share: float, lams: Iterable[float]) -> Iterator[Solution]:
@@ -102,4 +107,6 @@ def elastic_net_path(loss: Loss, l1_share: float, lams: Iterable[float]) -> Iter
     for lam in lams:
         l1, l2 = lam * l1_share, lam * (1 - l1_share) / 2
         residual, objective, gap, n_iter = newton.solve(l1, l2)
-        yield _solution(loss, lam, _soft(newton.rows @ residual, l1) / (2 * l2), objective, gap, n_iter)
+        yield _solution(
+            loss, lam, _soft(newton.rows @ residual, l1) / (2 * l2), objective, gap, n_iter
+        )

@@ -52,7 +52,9 @@ def minimise(
     gram = np.zeros((len(x), len(x)))
     descent, imbalance = np.zeros(len(x)), 1.0
     for iteration in range(60):
-        if imbalance <= 100 * tol and primal @ dual <= tol * (primal[first].sum() + loss.value(predictor)):
+        if imbalance <= 100 * tol and primal @ dual <= tol * (
+            primal[first].sum() + loss.value(predictor)
+        ):
             break
         if iteration == 0 or curvature is not None:
             scaled = columns if curvature is None else columns * np.sqrt(curvature)

@@ -76,7 +76,9 @@ class Loss(ABC):
         """The dual objective at a multiple of `residual`, which is orthogonal to `free`."""
 
     @abstractmethod
-    def iterate(self, terms: Terms, state: Iterate, lam: float, kappa: float, sweeps: int, n_iter: int) -> float:
+    def iterate(
+        self, terms: Terms, state: Iterate, lam: float, kappa: float, sweeps: int, n_iter: int
+    ) -> float:
         """Run ADMM iterations in place, and return the last balance of residuals."""
 
     @abstractmethod
@@ -125,7 +127,9 @@ class SquaredLoss(Loss):
             np.ascontiguousarray(np.vstack([vectors[keep], self.basis.T])),
         )
 
-    def iterate(self, terms: Terms, state: Iterate, lam: float, kappa: float, sweeps: int, n_iter: int) -> float:
+    def iterate(
+        self, terms: Terms, state: Iterate, lam: float, kappa: float, sweeps: int, n_iter: int
+    ) -> float:
         values, vectors = self._spectrum
         single, unit = self.design.single
         return kernels.least_squares_iterations(
@@ -196,7 +200,9 @@ class LogisticLoss(Loss):
     def _step(self) -> "_LogisticStep":
         return _LogisticStep(self)
 
-    def iterate(self, terms: Terms, state: Iterate, lam: float, kappa: float, sweeps: int, n_iter: int) -> float:
+    def iterate(
+        self, terms: Terms, state: Iterate, lam: float, kappa: float, sweeps: int, n_iter: int
+    ) -> float:
         balance = 1.0
         single, unit = self.design.single
         for _ in range(n_iter):

@@ -70,7 +70,9 @@ class Polisher:
 
     def _contracted_cost(self) -> float:
         design, k = self.problem.design, self.n_nodes * (1.5 if self.terms.overlapping else 1.0)
-        dense = 10 * (k**3 / 80 + 9 * k**2 + 2000 * k) + ROUND_OVERHEAD + design.n_subjects * k**2 / 25
+        dense = (
+            10 * (k**3 / 80 + 9 * k**2 + 2000 * k) + ROUND_OVERHEAD + design.n_subjects * k**2 / 25
+        )
         return dense + 1.5 * design.voxels.size
 
     @property

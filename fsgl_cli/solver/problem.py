@@ -31,7 +31,9 @@ class Candidate:
     objective: float
 
     def clone(self) -> "Candidate":
-        return Candidate(self.coef.copy(), self.fitted.copy(), self.multiplier.copy(), self.objective)
+        return Candidate(
+            self.coef.copy(), self.fitted.copy(), self.multiplier.copy(), self.objective
+        )
 
 
 class Problem:
@@ -85,10 +87,7 @@ class Problem:
 
     def lower_bound(self, lam: float, state: Iterate) -> float:
         scale = certificate.dual_scale(
-            self.terms,
-            self.penalty.pure_fusion,
-            state.correlation / lam,
-            state.flow
+            self.terms, self.penalty.pure_fusion, state.correlation / lam, state.flow
         )
         return self.loss.lower_bound(state.residual, 1 / scale if scale else np.inf)
 
@@ -97,9 +96,7 @@ class Problem:
             return 0.0
         return max(upper - lower, 0.0) / upper + 1e-14  # the last term covers rounding
 
-    def certify(
-        self, lam: float, best: Candidate, state: Iterate
-    ) -> tuple[Candidate, float]:
+    def certify(self, lam: float, best: Candidate, state: Iterate) -> tuple[Candidate, float]:
         """Both bounds from float64 products, which also refresh the state's X' r."""
         state.residual[:] = self.loss.balanced(state.residual)
         fitted, state.correlation[:] = self.design.products(best.coef, state.residual)

@@ -100,7 +100,9 @@ class Structure:
     def part_sums(self, rows: Array) -> Array:
         """Sums of a voxels-by-anything array over each connected part."""
         n = self.n_voxels
-        return np.asarray(sparse.csr_array((np.ones(n), (self.connected_parts(), np.arange(n)))) @ rows)
+        return np.asarray(
+            sparse.csr_array((np.ones(n), (self.connected_parts(), np.arange(n)))) @ rows
+        )
 
     def connected_parts(self) -> Array:
         graph = sparse.coo_array(

@@ -18,7 +18,9 @@ Rows = list[dict[str, Any]]
 def scenarios_of(options: Simulate) -> list[str]:
     asked = {name.strip().upper() for names in options.scenario for name in names.split(",")}
     if unknown := sorted(asked - set(SCENARIOS)):
-        raise InputError(f"--scenario: found '{unknown[0]}', expected one of {', '.join(SCENARIOS)}.")
+        raise InputError(
+            f"--scenario: found '{unknown[0]}', expected one of {', '.join(SCENARIOS)}."
+        )
     return [name for name in SCENARIOS if name in asked or not asked]
 
 
@@ -64,7 +66,7 @@ def run(options: Simulate) -> Outcome:
         from fsgl_cli.report.study import study_page
 
         found = {name: results[k :: len(scenarios)] for k, name in enumerate(scenarios)}
-        rows = [
+        rows: Rows = [
             {"scenario": name, "repeat": number, "alpha": alpha, "gamma": gamma}
             | {key: values[k] for key, values in result.items() if key != "further"}
             for name in scenarios
@@ -72,7 +74,9 @@ def run(options: Simulate) -> Outcome:
             for k, (alpha, gamma) in enumerate(study.PAIRS)
         ]
         if missed := int(sum(row["n_unconverged"] for row in rows)):
-            notify(f"{counted(missed, 'fit')} missed the tolerance; see n_unconverged in results.tsv.")
+            notify(
+                f"{counted(missed, 'fit')} missed the tolerance; see n_unconverged in results.tsv."
+            )
         summary = {name: _summarise(name, found[name], seed) for name in scenarios}
         winners = [_winners(summary[name]) for name in scenarios]
         job.write("results.tsv", table_bytes(rows))

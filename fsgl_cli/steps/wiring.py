@@ -11,18 +11,23 @@ from typing import Any
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.config import Config
 from fsgl_cli.options.commands import COMMANDS, STEPS
-from fsgl_cli.options.declare import Given, build, entries
+from fsgl_cli.options.declare import Given, Raw, build, entries
 from fsgl_cli.options.shared import Cluster, Distributed, Maps, Model, Runs, Subjects
 from fsgl_cli.options.values import absolute
 
-FILES = {"make-mask": "mask.nii.gz", "cluster-groups": "groups.nii.gz", "build-fusion": "fusion.npz"}
+FILES = {
+    "make-mask": "mask.nii.gz",
+    "cluster-groups": "groups.nii.gz",
+    "build-fusion": "fusion.npz",
+}
 MOTION_COLUMN = "mean_fd"  # added by seedmap
+_LINK = "the output of "
 _CANDIDATES = {"alpha", "gamma", "pair"}
 _FROM_FIT = {
     "seedmap": {*entries(Subjects), "mask"} - {"where"},
-    "cluster-groups": {*entries(Maps), "mask"},
+    "cluster-groups": {*entries(Maps), "mask", "random-seed"},
     "build-fusion": {"mask"},
-    "predict": set(entries(Maps)),
+    "predict": {*entries(Maps), "random-seed"},
     "evaluate": {*entries(Model), "random-seed"},
     "compare": {*entries(Model), "random-seed"} - _CANDIDATES - {"lambda", "adaptive"},
 }
@@ -32,13 +37,14 @@ _FROM_FIT = {
 class Pipeline:
     config: Config
     out: Path | None  # the folder that holds a folder for each step
+    whole: bool  # all steps run; without sections, a config is otherwise one command's
 
     @classmethod
     def of(cls, config: Config, out: Path | None = None) -> "Pipeline":
         given = config.top.get("out")
         if out is None and given is not None and isinstance(given.raw, str):
-            out = absolute(given.base, given.raw)
-        return cls(config, out)
+            return cls(config, absolute(given.base, given.raw), False)
+        return cls(config, out, out is not None)
 
     @property
     def has_sections(self) -> bool:
@@ -71,7 +77,7 @@ class Pipeline:
         output = self.output(step)
         if output is None:
             raise InputError(f"{self.config.path}: 'out:' must say where '{step}' writes.")
-        return Given(str(output / name), Path(), f"the output of {step}")
+        return Given(str(output / name), Path(), _LINK + step)
 
     def _before(self, earlier: str, step: str) -> bool:
         return earlier in self.steps and STEPS.index(earlier) < STEPS.index(step)
@@ -80,28 +86,33 @@ class Pipeline:
         """Steps agree on their subjects, and map no subject that the model would leave out."""
         sections = self.config.sections
         model = next((sections[s] for s in ("fit", "evaluate", "compare") if s in sections), {})
-        given, names = self.config.top | model, []
+        given = self.config.top | model
+        names: list[Raw] = []
         for key in ("outcome", "covariates"):
             raw = given[key].raw if key in given else []
-            names += raw if isinstance(raw, list) else str(raw).split(",") if key != "outcome" else [raw]
+            names += (
+                raw if isinstance(raw, list) else str(raw).split(",") if key != "outcome" else [raw]
+            )
         return Given(names, Path(), "the model's columns") if names else None
 
-    def given(self, step: str, command_line: dict[str, Given], linked: bool = True) -> dict[str, Given]:
-        """Without `linked`, inputs stay those of the config, as they are before anything has run."""
+    def given(
+        self, step: str, command_line: dict[str, Given], linked: bool = True
+    ) -> dict[str, Given]:
+        """Without `linked`, inputs stay the config's, as they are before anything has run."""
         config, keys = self.config, entries(COMMANDS[step])
         fit, own = config.sections.get("fit", {}), config.sections.get(step, {})
         given = dict(config.top)
-        if step in STEPS and (self.has_sections or "seedmap" in self.steps):
+        if step in STEPS and (self.has_sections or self.whole):
             given.pop("out", None)
             if self.output(step) is not None:
                 given["out"] = self._link(step)
-            taken = _FROM_FIT.get(step, set()) | ({"random-seed"} if step == "predict" else set())
-            taken |= {"random-seed"} if step == "cluster-groups" else set()
-            given |= {key: value for key, value in fit.items() if key in taken}
-            if len(self.steps) > 2 and (needed := self._needed_columns()):
+            taken = {key: value for key, value in fit.items() if key in _FROM_FIT.get(step, ())}
+            given = taken | given if step == "seedmap" else given | taken
+            shared = {"seedmap", "cluster-groups", "predict"} & set(self.steps)
+            if shared and (needed := self._needed_columns()):
                 given.setdefault("require", needed)
         given |= config.sections.get("split", {})
-        if step in STEPS:
+        if step in STEPS and (self.has_sections or self.whole):
             given = self._with_links(step, given, {*own, *command_line}, linked)
         for layer in (own, command_line):
             for rivals in ({"pair"}, {"alpha", "gamma"}):
@@ -140,15 +151,22 @@ class Pipeline:
         where = f"'{step}'" if self.config.path is None else f"{self.config.path}: '{step}'"
         options: Any = build(kind, self.given(step, command_line, linked), where)
         if issubclass(kind, Distributed) and "cluster" in self.config.sections:
-            cluster = build(Cluster, self.config.sections["cluster"], f"{self.config.path}: 'cluster'")
+            cluster = build(
+                Cluster, self.config.sections["cluster"], f"{self.config.path}: 'cluster'"
+            )
             if getattr(options, "shard", None) is None:  # a shard is a batch job already
                 options = replace(options, cluster=cluster)
         return options
 
+    def links(self, step: str, command_line: dict[str, Given]) -> dict[str, Given]:
+        """The inputs that are earlier steps' outputs."""
+        given = self.given(step, command_line).items()
+        return {k: value for k, value in given if k != "out" and value.origin.startswith(_LINK)}
+
     def check_earlier_steps(self, step: str, command_line: dict[str, Given]) -> None:
-        for key, given in self.given(step, command_line).items():
-            earlier = given.origin.removeprefix("the output of ")
-            if key != "out" and earlier != given.origin and not Path(str(given.raw)).exists():
+        for key, given in self.links(step, command_line).items():
+            earlier = given.origin.removeprefix(_LINK)
+            if not Path(str(given.raw)).exists():
                 raise InputError(
                     f"{self.config.path}: '{step}' needs {given.raw}, which '{earlier}' makes. "
                     f"Run 'fsgl {earlier} --config' on this file first, or give --{key}."

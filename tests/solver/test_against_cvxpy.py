@@ -15,9 +15,10 @@ def check(case, lam, alpha, gamma, ridge_lambda=None, logistic=False, **options)
     fit = kind(lam, alpha=alpha, gamma=gamma, **case.structure, **options)
     fit.set_params(adaptive=ridge_lambda is not None, ridge_lambda=ridge_lambda).fit(case.X, case.y)
     oracle = Oracle(case, lam, alpha, gamma, ridge_lambda, logistic)
-    excess = (fit.objective_ - oracle.optimum) / fit.objective_
-    assert -ORACLE_ERROR <= excess <= fit.dual_gap_ + ORACLE_ERROR
+    assert fit.objective_ >= oracle.optimum * (1 - ORACLE_ERROR)
+    assert 1 - oracle.attained / fit.objective_ <= fit.dual_gap_ + ORACLE_ERROR
     if not options:
+        assert fit.objective_ == pytest.approx(oracle.optimum, rel=1e-6)
         assert fit.converged_
         assert fit.dual_gap_ <= 1e-6
         assert oracle.value_at(fit.coef_) == pytest.approx(fit.objective_, rel=1e-6)

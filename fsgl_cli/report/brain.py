@@ -1,0 +1,207 @@
+"""Maps on anatomy. Slices are drawn in millimetres, with the subject's left on the left."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+from scipy import ndimage
+
+from fsgl_cli.arrays import Array
+from fsgl_cli.io.grid import Grid, Region
+from fsgl_cli.io.images import open_volume
+from fsgl_cli.report.figures import literal, rendered
+from fsgl_cli.report.page import Page
+
+N_SLICES, PIXELS = 6, 220
+
+
+def _signed_colours() -> ListedColormap:
+    """Red and blue with no white between, so that a small coefficient still shows."""
+    ramp = np.concatenate([np.linspace(0.02, 0.36, 128), np.linspace(0.64, 0.98, 128)])
+    return ListedColormap(colormaps["RdBu_r"](ramp))
+
+
+@cache
+def _mni() -> tuple[Grid, Array]:
+    from nilearn.datasets import MNI152_FILE_PATH
+
+    image = open_volume(Path(MNI152_FILE_PATH), "the template")
+    return image.grid, image.volume()
+
+
+def _at(grid: Grid, volume: Array, millimetres: Array, order: int) -> Array:
+    at = np.moveaxis(grid.voxel_coordinates(millimetres), -1, 0)
+    return np.asarray(ndimage.map_coordinates(volume, at, order=order, mode="grid-constant"))
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    grid: Grid
+    volume: Array
+    name: str
+    oriented: bool  # whether left and right are known
+
+    @classmethod
+    def behind(cls, mask: Region, path: Path | None = None) -> "Anatomy":
+        oriented = mask.grid.has_transform
+        if path is not None:
+            image = open_volume(path, "a background")
+            return cls(image.grid, np.nan_to_num(image.volume()), path.name, oriented)
+        grid, template = _mni()
+        if (
+            oriented
+            and np.mean(_at(grid, template, mask.millimetres, 0) > 0.1 * template.max()) > 0.75
+        ):
+            return cls(grid, template, "the MNI152 template", True)
+        return cls(mask.grid, mask.inside.astype(np.float32), "the mask", oriented)
+
+    @property
+    def caption(self) -> str:
+        sides = (
+            "The subject's left is on the left." if self.oriented else "Left and right are unknown."
+        )
+        return f"Axial slices on {self.name}. {sides}"
+
+    def _plane(self, z: float) -> tuple[Array, tuple[float, float, float, float]]:
+        last = np.array(self.grid.shape) - 0.5
+        corners = np.array(
+            [[i, j, k] for i in (-0.5, last[0]) for j in (-0.5, last[1]) for k in (0, last[2])]
+        )
+        low, high = (
+            self.grid.millimetres(corners).min(axis=0),
+            self.grid.millimetres(corners).max(axis=0),
+        )
+        if self.name.endswith("template"):
+            low, high = np.array([-80, -112]), np.array([80, 80])
+        x, y = (low[k] + (np.arange(PIXELS) + 0.5) * (high[k] - low[k]) / PIXELS for k in (0, 1))
+        return np.stack([*np.meshgrid(x, y), np.full((PIXELS, PIXELS), z)], -1), (
+            low[0],
+            high[0],
+            low[1],
+            high[1],
+        )
+
+    def slices(
+        self, rows: list[tuple[str, Region, Array]], cuts: list[float], style: str
+    ) -> dict[str, bytes]:
+        """A row of slices for each titled map. `style` is signed, share or labels."""
+        figure = Figure((9.6, 2.15 * len(rows)))
+        width, row_height = 0.885 / N_SLICES, 1 / len(rows)
+        grey = Normalize(0, float(self.volume.max()) * (3 if self.name == "the mask" else 1) or 1)
+        for row, (title, region, values) in enumerate(rows):
+            bottom, volume = 1 - (row + 1) * row_height, region.volume(values.astype(float))
+            colours, norm = _colouring(values, style)
+            for column, z in enumerate(cuts):
+                axes = figure.add_axes((column * width, bottom, width, 0.88 * row_height))
+                points, extent = self._plane(z)
+                anatomy, overlay = (
+                    _at(self.grid, self.volume, points, 1),
+                    _at(region.grid, volume, points, 0),
+                )
+                shade = np.where(
+                    grey(anatomy) < 0.12, 1.0, 0.4 + 0.55 * np.clip(grey(anatomy), 0, 1)
+                )
+                picture = np.repeat(shade[..., None], 3, axis=2)
+                picture[overlay != 0] = colours(norm(overlay[overlay != 0]))[:, :3]
+                axes.imshow(picture, origin="lower", extent=extent, interpolation="nearest")
+                axes.set_axis_off()
+                axes.text(
+                    0.5,
+                    -0.01,
+                    f"z = {z:.0f}",
+                    ha="center",
+                    va="bottom",
+                    size=8,
+                    transform=axes.transAxes,
+                )
+                for side, x in (("L", 0.1), ("R", 0.9)) if self.oriented else ():
+                    axes.text(
+                        x, 0.93, side, ha="center", va="top", size=9, transform=axes.transAxes
+                    )
+            figure.text(0.01, bottom + 0.9 * row_height, literal(title), size=10)
+            if style != "labels" and values.any():
+                bar = figure.add_axes((0.895, bottom + 0.1 * row_height, 0.012, 0.7 * row_height))
+                figure.colorbar(ScalarMappable(norm, colours), bar, format="%.2g").ax.tick_params(
+                    labelsize=8
+                )
+        return rendered(figure, vector=False)
+
+    def viewer(self, region: Region, values: Array) -> str:
+        """nilearn's viewer, without its one link to the network."""
+        from nilearn.plotting import view_img
+
+        step = max(1, int(region.grid.spacing.min() // self.grid.spacing.max()))
+        step = min(step, 2)
+        affine = self.grid.affine @ np.diag([step, step, step, 1])
+        background = nib.Nifti1Image(self.volume[::step, ::step, ::step].astype(np.float32), affine)
+        size = np.abs(values)
+        top = np.flatnonzero(size >= size.max() * (1 - 1e-6))
+        with warnings.catch_warnings(action="ignore"):
+            view = view_img(
+                nib.Nifti1Image(region.volume(values), region.grid.affine),
+                bg_img=background,
+                cut_coords=region.millimetres[top[len(top) // 2]].tolist(),
+                threshold=float(size[size > 0].min() / 2),
+                cmap=_signed_colours(),
+                black_bg=False,
+                resampling_interpolation="nearest",
+                show_lr=self.oriented,
+                width_view=900,
+            )
+        html = re.sub(r"<link\b[^>]*>", "", view.get_standalone())
+        for number, name in enumerate(dict.fromkeys(re.findall(r"\b[0-9a-f]{32}\b", html))):
+            html = html.replace(name, f"viewer{number}")  # random IDs would make reruns differ
+        return html
+
+
+def _colouring(values: Array, style: str) -> tuple[Any, Normalize]:
+    if style == "labels":
+        palette = [c for name in ("tab10", "Dark2", "Set1") for c in colormaps[name](range(7))]
+        top = max(int(values.max()), 1)
+        return ListedColormap([palette[k % len(palette)] for k in range(top)]), Normalize(
+            0.5, top + 0.5
+        )
+    if style == "share":
+        return colormaps["YlOrRd"], Normalize(0, 1)
+    limit = float(np.abs(values).max()) or 1.0
+    return _signed_colours(), Normalize(-limit, limit)
+
+
+def best_cuts(region: Region, values: Array) -> list[float]:
+    """Heights that hold most of the map, kept apart so that they show different things."""
+    spacing, z = float(region.grid.spacing[2]), region.millimetres[:, 2]
+    level = np.rint((z - z.min()) / spacing).astype(int)
+    mass = np.bincount(level, np.abs(values) + 1e-9 * (np.abs(values).max() or 1))
+    apart = max(1, len(mass) // (2 * N_SLICES))
+    chosen: list[int] = []
+    while len(chosen) < N_SLICES and mass.max() > 0:
+        chosen.append(int(mass.argmax()))
+        mass[max(chosen[-1] - apart + 1, 0) : chosen[-1] + apart] = 0
+    return [float(z.min() + k * spacing) for k in sorted(chosen)]
+
+
+def coefficient_section(
+    page: Page, anatomy: Anatomy, parts: list[tuple[str, Region, Array]]
+) -> None:
+    page.section("Coefficient map")
+    for number, (name, region, values) in enumerate(parts):
+        suffix, title = (
+            (f"_{number + 1}", f"Coefficients: {name}") if len(parts) > 1 else ("", "Coefficients")
+        )
+        figure = anatomy.slices([(title, region, values)], best_cuts(region, values), "signed")
+        page.figure(
+            f"coefficients{suffix}",
+            figure,
+            f"{title}. Red raises the prediction and blue lowers it. {anatomy.caption}",
+        )
+        if values.any():
+            page.viewer(f"viewer{suffix}", anatomy.viewer(region, values))

@@ -1,0 +1,192 @@
+"""The report of `fit`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FormatStrFormatter
+
+from fsgl_cli.arrays import Array
+from fsgl_cli.errors import counted
+from fsgl_cli.io.model_folder import StoredModel
+from fsgl_cli.model.recipe import Recipe
+from fsgl_cli.model.training import Trained
+from fsgl_cli.model.tuning import Curve
+from fsgl_cli.options.commands import Fit
+from fsgl_cli.report import inputs, methods
+from fsgl_cli.report.brain import Anatomy, best_cuts, coefficient_section
+from fsgl_cli.report.figures import COLOURS, panels, rendered
+from fsgl_cli.report.page import Page, shown
+from fsgl_cli.report.predictions import Scored, prediction_figure
+
+Rows = list[dict[str, Any]]
+_CLUSTERS = {
+    "map": "Map", "cluster": "Cluster", "n_voxels": "Voxels", "volume_mm3": "mm³", "sign": "Sign",
+    "peak_coef": "Peak", "x": "x", "y": "y", "z": "z", "region": "Region at peak",
+    "peak_frequency": "Selection frequency at peak",
+}  # fmt: skip
+_GROUPS = {
+    "map": "Map", "group": "Group", "n_voxels": "Voxels", "n_nonzero": "Selected", "norm": "Norm",
+    "mean_coef": "Mean coefficient",
+}  # fmt: skip
+_MAPS = {
+    "selection_frequency": (
+        "Selection frequency",
+        "share",
+        "The share of bootstrap fits that select each voxel.",
+    ),
+    "pattern": (
+        "Forward pattern",
+        "signed",
+        "How each voxel changes with the model's score. A coefficient can be large only to cancel "
+        "noise; the pattern shows where the signal is.",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class FitResult:
+    model: StoredModel
+    trained: Trained
+    recipe: Recipe
+    volumes: dict[str, Array]
+    groups: Rows
+    clusters: Rows
+    case: Array | None
+    n_folds: int
+
+
+def draw_curves(axes: Axes, curves: list[Curve], names: list[str], logistic: bool) -> None:
+    for k, (curve, name) in enumerate(zip(curves, names, strict=True)):
+        colour, dashes = COLOURS[k % len(COLOURS)], ("-", "--", ":")[k // len(COLOURS) % 3]
+        axes.plot(curve.lams, curve.error, dashes, marker=".", ms=3, color=colour, label=name)
+    axes.set(
+        xscale="log", xlabel="lambda", ylabel="Mean deviance" if logistic else "Mean squared error"
+    )
+    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+
+
+def _tuning_section(page: Page, trained: Trained, curve: Curve) -> None:
+    page.section("Cross-validation")
+    figure, (errors, sizes) = panels(2)
+    names = [f"({c.method.alpha:g}, {c.method.gamma:g})" for c in trained.curves]
+    draw_curves(errors, trained.curves, names, trained.model.logistic)
+    k = trained.index
+    errors.errorbar(curve.lams[k], curve.error[k], curve.se[k], fmt="o", color="black", capsize=3)
+    for other, line in zip(trained.curves, errors.get_lines(), strict=False):
+        sizes.plot(other.lams, other.n_nonzero, line.get_linestyle(), color=line.get_color())
+    sizes.set(xscale="log", xlabel="lambda", ylabel="Voxels selected")
+    sizes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    figure.legend(
+        loc="outside right upper", title="(alpha, gamma)", frameon=False, ncols=1 + len(names) // 13
+    )
+    caption = (
+        "Error and size along each path (cv.tsv). The black point is the choice, with one "
+        "standard error."
+    )
+    page.figure("cross_validation", rendered(figure), caption)
+
+
+def _summary(result: FitResult, options: Fit) -> list[str]:
+    facts, trained = result.model.facts, result.trained
+    state = "converged" if trained.converged else "did not converge"
+    lines = [
+        f"From {counted(facts['n_subjects'], 'subject')}, the model of {options.outcome} selected "
+        f"{facts['n_nonzero']:,} of {counted(facts['n_voxels'], 'voxel')}, in "
+        f"{counted(len(result.clusters), 'cluster')}, at alpha {facts['alpha']:g}, gamma "
+        f"{facts['gamma']:g} and lambda {facts['lambda']:.4g}. It {state} (relative duality gap "
+        f"{trained.gap:.1e})."
+    ]
+    if trained.curve is not None:
+        error = "deviance" if trained.model.logistic else "mean squared error"
+        lines.append(f"Its cross-validated {error} is {shown(trained.cv_error)}.")
+        if result.recipe.has_choice or facts["cv_optimistic"]:
+            lines[-1] += (
+                " That figure chose the model, so it is optimistic: report test or nested scores."
+            )
+    return lines
+
+
+def _scored(result: FitResult, options: Fit) -> tuple[Scored, str]:
+    trained, model, sample = result.trained, result.model, result.trained.context.sample
+    if trained.curve is None:
+        rows, whose = sample.rows, "the training subjects as fitted, which is optimistic"
+        predicted, observed = trained.model.predicted_and_observed(sample, rows)
+    else:
+        rows, whose = trained.curve.rows, "the training subjects while held out in tuning"
+        predicted, observed = trained.curve.predicted[trained.index], trained.curve.observed
+    case = None if result.case is None else result.case[rows]
+    signed = model.threshold.signed(predicted) if model.threshold else None
+    scored = Scored(
+        options.outcome,
+        bool(options.covariates),
+        predicted,
+        observed,
+        model.classes,
+        model.diagnosis,
+        case,
+        signed,
+    )
+    return scored, whose
+
+
+def fit_page(result: FitResult, options: Fit) -> Page:
+    model, trained, space = result.model, result.trained, result.model.space
+    page = Page(f"A model of {options.outcome}", _summary(result, options))
+    anatomy = Anatomy.behind(space.union, options.background)
+    coefficient_section(page, anatomy, space.split(model.coef))
+    cuts = best_cuts(
+        space.union,
+        np.abs([r.volume(v) for _, r, v in space.split(model.coef)]).sum(axis=0)[
+            space.union.inside
+        ],
+    )
+    for kind, (title, style, caption) in _MAPS.items():
+        if kind in result.volumes and result.volumes[kind].any():
+            rows = [
+                (f"{title}: {n}" if n else title, r, v)
+                for n, r, v in space.split(result.volumes[kind])
+            ]
+            page.figure(kind, anatomy.slices(rows, cuts, style), caption)
+    if trained.curve is not None:
+        _tuning_section(page, trained, trained.curve)
+    page.section("Training subjects")
+    prediction_figure(page, "training_predictions", *_scored(result, options))
+    if result.clusters:
+        page.section("Clusters and groups")
+        page.table(
+            result.clusters,
+            _CLUSTERS,
+            "Connected voxels of one sign, with peaks in millimetres (clusters.tsv).",
+        )
+    if result.groups:
+        page.table(result.groups, _GROUPS, "The groups selected (groups.tsv).")
+    record = methods.seedmap_record(options.subjects)
+    page.section("Seed, mask and groups" if record else "Mask and groups")
+    first, groups = next(iter(space.regions.values())), result.recipe.groups
+    if record and options.subjects:
+        inputs.seed_figures(page, anatomy, options.subjects.parent)
+    inputs.mask_figure(page, anatomy, first, None if groups is None else groups[: len(first)])
+    if record and options.subjects:
+        inputs.quality_section(page, options.subjects.parent)
+    page.methods = [
+        *methods.model(options, result.recipe, model.facts["n_subjects"], len(space)),
+        *methods.tuning(
+            options,
+            result.recipe,
+            methods.folds(options, result.n_folds, bool(options.fold_column)),
+        ),
+        f"The final model had alpha = {model.facts['alpha']:g}, gamma = "
+        f"{model.facts['gamma']:g} and "
+        f"lambda = {model.facts['lambda']:.4g}, and reached a gap of {trained.gap:.1e}.",
+        "Its forward pattern was computed as in Haufe et al. 2014.",
+    ]
+    if options.bootstrap:
+        page.methods.append(
+            f"Selection frequencies came from {counted(options.bootstrap, 'bootstrap refit')} "
+            "at these values."
+        )
+    if model.threshold:
+        page.methods.append(methods.THRESHOLD)
+    return page

@@ -1,0 +1,95 @@
+"""A report as data, and as one HTML file that loads nothing. The template escapes all text."""
+
+import base64
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from fsgl_cli.io.files import json_bytes, read_json
+from fsgl_cli.report.references import cited_in
+from fsgl_cli.version import __version__
+
+CONTENTS = "figures/page.json"  # from which `run` joins its steps' reports
+MOST_ROWS = 200
+
+
+def shown(value: Any) -> str:
+    if value is None or (isinstance(value, float) and np.isnan(value)):
+        return "\N{EN DASH}"
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    if isinstance(value, float | np.floating):
+        return f"{value:,.0f}" if 1000 <= abs(float(value)) < 1e9 else f"{value:.3g}"
+    return str(value)
+
+
+@dataclass
+class Page:
+    title: str
+    summary: list[str] = field(default_factory=list)
+    sections: list[dict[str, Any]] = field(default_factory=list)
+    methods: list[str] = field(default_factory=list)
+    files: dict[str, bytes] = field(default_factory=dict)
+
+    def section(self, title: str) -> None:
+        self.sections.append({"title": title, "blocks": []})
+
+    def _add(self, kind: str, **content: Any) -> None:
+        self.sections[-1]["blocks"].append({"kind": kind, **content})
+
+    def figure(self, name: str, formats: Mapping[str, bytes], caption: str) -> None:
+        self.files |= {f"figures/{name}.{suffix}": data for suffix, data in formats.items()}
+        self._add("figure", file=f"figures/{name}.png", caption=caption)
+
+    def viewer(self, name: str, html: str) -> None:
+        self.files[f"figures/{name}.html"] = html.encode()
+        self._add("viewer", file=f"figures/{name}.html")
+
+    def table(
+        self, rows: Sequence[Mapping[str, Any]], headings: Mapping[str, str], caption: str
+    ) -> None:
+        """Columns that are empty throughout are left out."""
+        keys = [key for key in headings if any(row.get(key) not in (None, "") for row in rows)]
+        if len(rows) > MOST_ROWS:
+            caption += f" The first {MOST_ROWS} of {len(rows):,} rows are shown."
+        cells = [[shown(row.get(key)) for key in keys] for row in rows[:MOST_ROWS]]
+        is_text = [any(isinstance(row.get(key), str) for row in rows) for key in keys]
+        self._add(
+            "table", header=[headings[k] for k in keys], rows=cells, left=is_text, caption=caption
+        )
+
+    @classmethod
+    def load(cls, folder: Path) -> "Page":
+        page = cls(**read_json(folder / CONTENTS))
+        names = [b["file"] for section in page.sections for b in section["blocks"] if "file" in b]
+        page.files = {name: (folder / name).read_bytes() for name in names}
+        return page
+
+
+def write_report(
+    page: Page,
+    warnings: Sequence[str],
+    write: Callable[[str, bytes], None],
+    standalone_files: bool = True,
+) -> None:
+    environment = Environment(
+        loader=PackageLoader("fsgl_cli.report", "."), autoescape=True, undefined=StrictUndefined
+    )
+    html = environment.get_template("page.html").render(
+        page=page,
+        warnings=warnings,
+        references=cited_in(" ".join(page.methods)),
+        version=__version__,
+        base64=lambda name: base64.b64encode(page.files[name]).decode(),
+    )
+    write("report.html", html.encode())
+    if standalone_files:
+        for name, data in page.files.items():
+            write(name, data)
+        write(CONTENTS, json_bytes(asdict(page) | {"files": {}}))

@@ -1,0 +1,27 @@
+"""The works that methods paragraphs cite, by the words that cite them."""
+
+REFERENCES = {
+    "Abraham et al. 2014": "Abraham A, et al. (2014). Machine learning for neuroimaging with "
+    "scikit-learn. Frontiers in Neuroinformatics 8:14.",
+    "Beer et al. 2018": "Beer JC, Aizenstein HJ, Anderson SJ, Krafty RT (2018). "
+    "Incorporating prior "
+    "information with fused sparse group lasso. arXiv:1801.06594.",
+    "Berrett et al. 2020": "Berrett TB, Wang Y, Barber RF, Samworth RJ (2020). The conditional "
+    "permutation test for independence while controlling for confounders. Journal of the Royal "
+    "Statistical Society B 82:175-197.",
+    "Boyd et al. 2011": "Boyd S, Parikh N, Chu E, Peleato B, Eckstein J (2011). Distributed "
+    "optimization and statistical learning via the alternating direction method of multipliers. "
+    "Foundations and Trends in Machine Learning 3:1-122.",
+    "Freedman and Lane 1983": "Freedman D, Lane D (1983). A nonstochastic interpretation of "
+    "reported significance levels. Journal of Business & Economic Statistics 1:292-298.",
+    "Haufe et al. 2014": "Haufe S, et al. (2014). On the interpretation of weight "
+    "vectors of linear "
+    "models in multivariate neuroimaging. NeuroImage 87:96-110.",
+    "Jacob et al. 2009": "Jacob L, Obozinski G, Vert J-P (2009). Group lasso with "
+    "overlap and graph "
+    "lasso. Proceedings of the 26th International Conference on Machine Learning, 433-440.",
+}
+
+
+def cited_in(text: str) -> list[str]:
+    return [reference for citation, reference in REFERENCES.items() if citation in text]

@@ -1,0 +1,50 @@
+"""One report from the reports of a run's steps."""
+
+from pathlib import Path
+
+from fsgl_cli.io.masks import read_mask
+from fsgl_cli.io.results import RECORD, read_record
+from fsgl_cli.report import inputs, methods
+from fsgl_cli.report.brain import Anatomy
+from fsgl_cli.report.page import CONTENTS, Page
+
+_FIRST = ("predict", "evaluate", "compare", "fit", "simulate")  # honest scores lead
+_ORDER = (
+    "Coefficient map",
+    "Cross-validation",
+    "Predictions",
+    "Nested cross-validation",
+    "Comparison",
+)
+
+
+def _seedmap_page(folder: Path) -> Page:
+    page, mask = Page("Seed maps"), read_mask(folder / "mask.nii.gz")[1]
+    anatomy = Anatomy.behind(mask)
+    page.section("Seed and mask")
+    inputs.seed_figures(page, anatomy, folder)
+    inputs.mask_figure(page, anatomy, mask, None)
+    inputs.quality_section(page, folder)
+    record = read_record(folder / RECORD)
+    page.methods = methods.seed_maps(record) if record else []
+    return page
+
+
+def run_page(steps: dict[str, tuple[Path, list[str]]]) -> Page:
+    """`steps` holds each step's output and summary."""
+    pages = {step: Page.load(out) for step, (out, _) in steps.items() if (out / CONTENTS).exists()}
+    if "seedmap" in steps and "fit" not in pages:
+        pages = {"seedmap": _seedmap_page(steps["seedmap"][0])} | pages
+    whole = Page(next((pages[step].title for step in ("fit", *_FIRST) if step in pages), "Results"))
+    for step in [step for step in _FIRST if step in steps] or steps:
+        held_out = step == "predict" and step in pages and "fit" in steps
+        whole.summary += [f"Test set: {line}" if held_out else line for line in steps[step][1]]
+    for page in pages.values():
+        titles = {section["title"] for section in whole.sections}
+        whole.sections += [section for section in page.sections if section["title"] not in titles]
+        whole.methods += [sentence for sentence in page.methods if sentence not in whole.methods]
+        whole.files = page.files | whole.files
+    whole.sections.sort(
+        key=lambda s: _ORDER.index(s["title"]) if s["title"] in _ORDER else len(_ORDER)
+    )
+    return whole
