@@ -70,14 +70,14 @@ def forward_pattern(X: Array, rows: Array, score: Array) -> Array:
 
 
 def clusters(coef: Array, edges: Array) -> list[Array]:
-    """Connected voxels of one sign, largest first."""
+    """Connected voxels of one sign, by falling sum of coefficients."""
     sign = np.sign(coef)
     joined = edges[sign[edges[:, 0]] == sign[edges[:, 1]]]
     selected = np.flatnonzero(coef)
     label = components(joined[:, 0], joined[:, 1], len(coef))[selected]
     order = np.argsort(label, kind="stable")
     found = np.split(selected[order], np.flatnonzero(np.diff(label[order])) + 1)
-    return sorted((voxels for voxels in found if len(voxels)), key=len, reverse=True)
+    return sorted((voxels for voxels in found if len(voxels)), key=lambda v: -abs(coef[v].sum()))
 
 
 def peak(voxels: Array, coef: Array, positions: Array) -> int:

@@ -81,7 +81,7 @@ class Anatomy:
             self.grid.millimetres(corners).max(axis=0),
         )
         if self.name.endswith("template"):
-            low, high = np.array([-80, -112]), np.array([80, 80])
+            low, high = np.array([-80, -124]), np.array([80, 80])
         x, y = (low[k] + (np.arange(PIXELS) + 0.5) * (high[k] - low[k]) / PIXELS for k in (0, 1))
         return np.stack([*np.meshgrid(x, y), np.full((PIXELS, PIXELS), z)], -1), (
             low[0],

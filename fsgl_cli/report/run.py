@@ -38,7 +38,7 @@ def run_page(steps: dict[str, tuple[Path, list[str]]]) -> Page:
     whole = Page(next((pages[step].title for step in ("fit", *_FIRST) if step in pages), "Results"))
     for step in [step for step in _FIRST if step in steps] or steps:
         held_out = step == "predict" and step in pages and "fit" in steps
-        whole.summary += [f"Test set: {line}" if held_out else line for line in steps[step][1]]
+        whole.summary.append(" ".join(["Test set."] * held_out + steps[step][1]))
     for page in pages.values():
         titles = {section["title"] for section in whole.sections}
         whole.sections += [section for section in page.sections if section["title"] not in titles]

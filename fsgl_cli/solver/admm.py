@@ -145,7 +145,7 @@ class _Path:
             done = self._advance(lam, done, max(1, min(wanted, limit - self.n_iter)))
             best, flat, gap = self._best_so_far(lam, tol)
             if gap <= tol or self.n_iter >= limit:
-                best, gap = problem.certify(lam, best, state)
+                best, gap = problem.certify(lam, problem.pruned(lam, best, state, tol), state)
                 if gap <= tol or self.n_iter >= limit:
                     self.last_count = done
                     return best, gap

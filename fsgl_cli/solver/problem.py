@@ -79,6 +79,17 @@ class Problem:
         add_fitted(*self.design.single, coef - state.coef, fitted)
         return Candidate(coef, fitted, state.multiplier, self.loss.profiled(fitted) + lam * penalty)
 
+    def pruned(self, lam: float, best: Candidate, state: Iterate, tol: float) -> Candidate:
+        """Without coefficients still on their way to zero, if the tolerance holds all the same."""
+        if tol > 1e-5 or self.part is not None:  # loose fits are for tuning, and report no map
+            return best
+        size = np.abs(best.coef)
+        change = np.where(size < 100 * tol * size.max(), -best.coef, 0.0)
+        fitted = best.fitted.copy()
+        add_fitted(*self.design.single, change, fitted)
+        pruned = self.candidate(lam, best.coef + change, fitted, best.multiplier)
+        return pruned if self.gap(pruned.objective, self.lower_bound(lam, state)) <= tol else best
+
     def group_share(self, candidate: Candidate) -> float:
         """The part of the penalty that comes from groups."""
         arguments = (self.terms, candidate.coef, candidate.multiplier)

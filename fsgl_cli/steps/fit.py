@@ -113,8 +113,9 @@ def _make(job: Job, plan: FitPlan, options: Fit) -> list[str]:
     from fsgl_cli.report.page import write_report
 
     recipes.warn_of_fit(trained, options)
+    mean = sample.X.mean(axis=0, dtype=np.float64)
     model = StoredModel(
-        space, trained.model, trained.coef, sample.X.mean(axis=0, dtype=np.float64), options.outcome,
+        space, trained.model, trained.coef, mean, options.outcome,
         columns.classes, columns.diagnosis, threshold, [fingerprint(name) for name in cohort.ids],
         _facts(trained, study, options),
     )  # fmt: skip

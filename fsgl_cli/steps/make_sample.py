@@ -20,13 +20,15 @@ bold: func/{participant_id}_bold.nii.gz
 mask: mask.nii.gz
 split: {test-where: split=test}
 seedmap: {seed: thalamus}
-cluster-groups: {n-groups: 12}
+cluster-groups: {n-groups: 13}
 fit:
   outcome: srs
   covariates: [age, site]
   diagnosis: diagnosis
   positive: case
+  select: 1se
   bootstrap: 50
+evaluate: {outer-folds: 5}
 """
 
 README = f"""\
@@ -37,7 +39,7 @@ Everything here is **synthetic**, written by `fsgl make-sample`. No person was s
 - `participants.tsv`: {cohort.N_SUBJECTS} subjects with age, site, diagnosis, `srs` and a split.
 - `func/`: runs on a 4 mm MNI grid, with data in the mask and the thalamic seed.
 - `mask.nii.gz`: a sensorimotor band, cut from nilearn's ICBM 2009a grey-matter template.
-- `true_groups.nii.gz`: the {2 * cohort.N_BANDS} bilateral networks that share a signal.
+- `true_groups.nii.gz`: the {cohort.N_NETWORKS} networks, each with its own shared signal.
 - `true_coef.nii.gz`: the planted effect around MNI (-38, -22, 54), in points for a unit of z.
 - `config.yaml`: the analysis.
 

@@ -14,6 +14,7 @@ from fsgl_cli.io.grid import Grid, Region, spheres
 from fsgl_cli.io.masks import THALAMUS
 
 N_SUBJECTS, N_TEST, N_VOLUMES, N_BANDS = 120, 30, 56, 6
+N_NETWORKS = 2 * N_BANDS + 1  # bilateral bands before and behind the sulcus, and the planted one
 PLANTED = (-38.0, -22.0, 54.0, 12.0)  # left hand area; the right has no effect
 EFFECT, NOISE_SD = 60.0, 7.0  # points for a unit of the region's mean z
 SITES = {"north": -4.0, "south": 0.0, "west": 5.0}
@@ -48,19 +49,16 @@ def anatomy() -> Anatomy:
     angle = np.arctan2(np.abs(x), z - 15)[chosen]
     band = np.searchsorted(np.quantile(angle, np.arange(1, N_BANDS) / N_BANDS) + 1e-9, angle)
     planted = spheres(grid, [PLANTED])[mask.inside]
-    return Anatomy(
-        mask, Region(grid, spheres(grid, list(THALAMUS))), 2 * band + (ahead[chosen] > 0), planted
-    )
+    network = np.where(planted, N_NETWORKS - 1, 2 * band + (ahead[chosen] > 0))
+    return Anatomy(mask, Region(grid, spheres(grid, list(THALAMUS))), network, planted)
 
 
 def _run(brain: Anatomy, rng: np.random.Generator) -> tuple[Array, Array]:
     """Whole-number series of the mask's and the seed's voxels."""
     thalamus = rng.standard_normal((N_VOLUMES, 1))
-    coupling = (
-        rng.normal(0.3, 0.12, 2 * N_BANDS)[brain.network] + rng.normal(0, 0.45) * brain.planted
-    )
+    coupling = rng.normal(0.3, 0.12, N_NETWORKS)[brain.network] + rng.normal(0, 0.3) * brain.planted
     cortex = (
-        thalamus * coupling + 0.7 * rng.standard_normal((N_VOLUMES, 2 * N_BANDS))[:, brain.network]
+        thalamus * coupling + 0.7 * rng.standard_normal((N_VOLUMES, N_NETWORKS))[:, brain.network]
     )
     cortex += rng.standard_normal(cortex.shape)
     seed = thalamus + 0.5 * rng.standard_normal((N_VOLUMES, len(brain.seed)))

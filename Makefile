@@ -1,0 +1,49 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+.PHONY: demo test test-slurm test-oldest bench docs
+
+demo: $(VENV)/.base
+	$(BIN)/fsgl run configs/sample.yaml --out demo --overwrite
+
+test: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# Needs root, and slurmctld, slurmd and sbatch on the PATH.
+test-slurm: $(VENV)/.test
+	$(BIN)/pytest -q -m slurm
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) tests/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/pip install -q -c .venv-oldest/constraints.txt -e '.[test]'
+	NUMBA_CACHE_DIR=.venv-oldest/kernels .venv-oldest/bin/pytest -q -n auto --maxprocesses 4
+
+# make bench ARGS='--only cold cv' or ARGS='--real DIR --outcome COLUMN'
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+docs: $(VENV)/.base
+	$(BIN)/python -m fsgl_cli.cli.reference > docs/options.md
+
+$(VENV)/.base: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fsgl needs Python 3.11 or later")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	@echo "Compiling the solver (once)"
+	$(BIN)/python -m fsgl_cli.solver.warmup
+	touch $@
+
+$(VENV)/.test: $(VENV)/.base
+	$(BIN)/pip install -q -e '.[test]'
+	touch $@
+
+# adelie pins an old NumPy, so it gets an environment of its own, and may be absent.
+$(VENV)/.bench: $(VENV)/.base
+	$(BIN)/pip install -q -e '.[bench]'
+	-$(PYTHON) -m venv .venv-adelie && .venv-adelie/bin/pip install -q --only-binary :all: adelie
+	touch $@

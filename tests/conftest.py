@@ -1,0 +1,24 @@
+import pytest
+from matplotlib.figure import Figure
+
+from fsgl_cli.report.brain import Anatomy
+from tests.helpers import make_runs, make_study
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    if not request.node.get_closest_marker("figures"):
+        monkeypatch.setattr(Figure, "savefig", lambda *args, **options: None)
+        monkeypatch.setattr(Anatomy, "slices", lambda *args: {"png": b""})
+        monkeypatch.setattr(Anatomy, "viewer", lambda *args: "")
+
+
+@pytest.fixture
+def study():
+    return make_study()
+
+
+@pytest.fixture
+def runs():
+    return make_runs()

@@ -1,0 +1,179 @@
+import numpy as np
+import pytest
+from scipy import stats
+from sklearn import linear_model
+from sklearn import metrics as sklearn_metrics
+from sklearn.model_selection import GroupKFold, KFold, cross_val_predict
+from sklearn.utils.estimator_checks import check_estimator
+
+import fsgl_cli
+from fsgl_cli import FusedSparseGroupLasso, FusedSparseGroupLassoCV
+from fsgl_cli.model import metrics
+from fsgl_cli.model.covariates import Covariate
+from fsgl_cli.model.data import Sample
+from fsgl_cli.model.folds import stratified_folds
+from fsgl_cli.model.recipe import Method, Recipe
+from fsgl_cli.model.training import train
+from fsgl_cli.solver import elastic
+from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.losses import LogisticLoss, SquaredLoss
+from tests.oracle import Oracle, make_case, ridge
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.parametrize("name", [name for name in fsgl_cli.__all__ if name.startswith("Fused")])
+def test_scikit_learn_conventions(name):
+    estimator = getattr(fsgl_cli, name)(**({"n_lams": 3, "cv": 3} if name.endswith("CV") else {}))
+    assert {check["status"] for check in check_estimator(estimator)} <= {"passed", "skipped"}
+
+
+def test_cv_error_is_that_of_separate_fits():
+    case, splitter = make_case(1, n=33), KFold(4, shuffle=True, random_state=1)
+    tuned = FusedSparseGroupLassoCV(
+        pairs=[(0.2, 0.8)], lams=[2, 20], cv=splitter, cv_tol=1e-10, **case.structure
+    )
+    found = tuned.fit(case.X, case.y).cv_results_
+    for lam, error in zip(found["lambda"], found["cv_error"], strict=True):
+        single = FusedSparseGroupLasso(lam, tol=1e-10, **case.structure)
+        predicted = cross_val_predict(single, case.X, case.y, cv=splitter)
+        assert error == pytest.approx(np.mean((predicted - case.y) ** 2), rel=1e-4)
+    assert tuned.lam_ == found["lambda"][found["cv_error"].argmin()]
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("pair", [(1, 1), (0.2, 0.8), (0, 0.2), (0, 0)])
+def test_the_path_starts_where_the_model_turns_empty_or_flat(pair, adaptive):
+    case = make_case(2)
+    options = {"adaptive": adaptive, "ridge_lambda": 5.0, "standardize": False, **case.structure}
+    lams = (
+        FusedSparseGroupLassoCV(pairs=[pair], n_lams=4, **options)
+        .fit(case.X, case.y)
+        .cv_results_["lambda"]
+    )
+    assert lams[0] / lams[-1] == pytest.approx(1000)
+    top, below = (
+        FusedSparseGroupLasso(lam, alpha=pair[0], gamma=pair[1], tol=1e-9, **options)
+        .fit(case.X, case.y)
+        .coef_
+        for lam in (lams[0], 0.97 * lams[0])
+    )
+    size = np.ptp if pair[1] == 0 else np.count_nonzero
+    assert size(top) == 0 < size(below)
+
+
+def test_one_standard_error_rule():
+    case = make_case(3, n=40)
+    tuned = FusedSparseGroupLassoCV(pairs=[(1, 1)], select="1se").fit(case.X, case.y)
+    found, best = tuned.cv_results_, tuned.cv_results_["cv_error"].argmin()
+    near = found["cv_error"] <= found["cv_error"][best] + found["cv_se"][best]
+    assert tuned.lam_ == found["lambda"][near].max() > found["lambda"][best]
+
+
+def test_a_pilot_fitted_before_tuning_finds_signal_in_noise_and_ours_does_not():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((60, 500)), rng.standard_normal(60)
+    tuned = FusedSparseGroupLassoCV(adaptive=True, n_lams=8)
+    r2 = {
+        scope: 1
+        - tuned.set_params(adaptive_scope=scope).fit(X, y).cv_results_["cv_error"].min() / y.var()
+        for scope in ("fold", "training-set")
+    }
+    assert r2["fold"] < 0.1 < 0.25 < r2["training-set"]
+
+
+def test_a_column_constant_in_one_fold_stays_as_zeros():
+    case = make_case(4)
+    case.X[:, 5] = 0
+    case.X[0, 5] = 1e6
+    splits = [(np.arange(6, 24), np.arange(6))]
+    tuned = FusedSparseGroupLassoCV(pairs=[(0.2, 0.2)], lams=[1, 3], cv=splits, **case.structure)
+    before = tuned.fit(case.X, case.y).cv_results_["cv_error"]
+    case.X[0, 5] = 1
+    assert np.array_equal(tuned.fit(case.X, case.y).cv_results_["cv_error"], before)
+
+
+def test_group_splitters_and_workers_give_the_same_model():
+    case, family = make_case(5, n=30), np.arange(30) // 3
+    first, second = (
+        FusedSparseGroupLassoCV(n_lams=3, cv=GroupKFold(3), n_jobs=jobs, **case.structure).fit(
+            case.X, case.y, family
+        )
+        for jobs in (1, 2)
+    )
+    assert np.array_equal(first.coef_, second.coef_)
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [{"lam": -1}, {"alpha": 2}, {"groups": [1, 2]}, {"edges": [[0, 99]]}, {"edges": [[0.5, 1]]}],
+)
+def test_bad_parameters_are_named(bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        FusedSparseGroupLasso(**bad).fit(np.eye(5), np.arange(5))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_folds_are_stratified_and_keep_families_whole(seed):
+    rng = np.random.default_rng(seed)
+    y, family = rng.standard_normal(53), rng.integers(15, size=53)
+    fold = stratified_folds(y, 5, seed)[np.argsort(y)]
+    assert all(len(set(fold[k : k + 5])) == len(fold[k : k + 5]) for k in range(0, 53, 5))
+    fold = stratified_folds(y, 5, seed, family)
+    assert len(set(zip(family, fold, strict=True))) == len(set(family))
+    assert set(fold) == set(range(5))
+
+
+def test_logistic_covariates_are_unpenalised():
+    case, rng = make_case(6, n=50, binary=True), np.random.default_rng(0)
+    age, site = rng.normal(40, 10, 50) + 5 * case.y, np.resize(["a", "b", "c"], 50)
+    sample = Sample(
+        case.X, case.y, np.arange(50), True, (Covariate("age", age), Covariate("site", site))
+    )
+    found = train(sample, Recipe((Method("fsgl", 0.2, 0.8),), case.groups, case.edges, (1.0,)), [])
+    free = np.column_stack([np.ones(50), age, site == "b", site == "c"])
+    assert found.objective == pytest.approx(
+        Oracle(case, 1.0, 0.2, 0.8, logistic=True, free=free).optimum, rel=1e-6
+    )
+    probability = 1 / (1 + np.exp(-found.model.predicted_and_observed(sample, sample.rows)[0]))
+    assert np.abs(free.T @ (case.y - probability)).max() < 1e-6
+
+
+def test_baselines_equal_scikit_learns():
+    case = make_case(7, n=30)
+    X, y, classes = stats.zscore(case.X), case.y - case.y.mean(), (case.y > 10) * 1.0
+    squared, logistic = (
+        SquaredLoss(Design(X.T), y),
+        LogisticLoss(Design(X.T), classes, np.ones((30, 1))),
+    )
+    assert next(elastic.ridge_path(squared, [4.0])).coef == pytest.approx(ridge(X, y, 4.0))
+    assert next(elastic.ridge_path(logistic, [0.1])).coef == pytest.approx(
+        ridge(X, classes, 0.1, True)
+    )
+    for found in elastic.elastic_net_path(squared, 0.01, [900.0, 30.0]):
+        peer = linear_model.ElasticNet(found.lam / 30, l1_ratio=0.01, tol=1e-12, max_iter=10**5)
+        assert found.coef == pytest.approx(peer.fit(X, y).coef_, abs=1e-5)
+    found = next(elastic.elastic_net_path(logistic, 0.01, [30.0]))
+    residual = classes - 1 / (1 + np.exp(-X @ found.coef - found.free_coef[0]))
+    slope, active = X.T @ residual - 29.7 * found.coef, found.coef != 0
+    assert slope[active] == pytest.approx(0.3 * np.sign(found.coef[active]), abs=1e-3)
+    assert np.abs(slope[~active]).max() <= 0.301
+
+
+def test_scores_equal_scipys_and_scikit_learns():
+    rng = np.random.default_rng(0)
+    y = rng.standard_normal(40)
+    score, case = (y + rng.standard_normal(40)).round(1), (y > 0) * 1.0
+    found = metrics.regression_scores(score, y)
+    assert (found["r"], found["p"]) == pytest.approx(tuple(stats.pearsonr(score, y)))
+    assert found["r2"] == pytest.approx(sklearn_metrics.r2_score(y, score))
+    assert metrics.regression_scores(np.full(40, 0.1), y)["r"] is None
+    found, probability = metrics.classification_scores(score, case), 1 / (1 + np.exp(-score))
+    assert found["auc"] == pytest.approx(sklearn_metrics.roc_auc_score(case, score))
+    assert found["brier"] == pytest.approx(sklearn_metrics.brier_score_loss(case, probability))
+    assert found["deviance"] == pytest.approx(2 * sklearn_metrics.log_loss(case, probability))
+    false, true, _ = sklearn_metrics.roc_curve(case, score)
+    for sign in (1, -1):
+        called = metrics.Threshold.learn(sign * score, sign * y, case).calls(sign * score)
+        assert called[case == 1].mean() - called[case == 0].mean() == pytest.approx(
+            max(true - false)
+        )
