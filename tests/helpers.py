@@ -54,7 +54,7 @@ def load(path):
 
 
 def tsv(path):
-    return pd.read_csv(path, sep="\t", dtype={"participant_id": str}, float_precision="round_trip")
+    return pd.read_csv(path, sep="\t", dtype={"participant_id": str})
 
 
 def write_tsv(table, path="subjects.tsv"):

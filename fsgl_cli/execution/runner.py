@@ -83,17 +83,20 @@ class CachedRunner:
         with progress(label, len(share), len(share) - len(todo)) as advance:
             if todo:
                 with closing(self.workers(partial(_attempt, task), shared, todo)) as finished:
-                    for k, result in finished:
-                        if not isinstance(result, InputError):
-                            _store(entries[k], result)
+                    for k, outcome in finished:
+                        if not isinstance(outcome, InputError):
+                            _store(entries[k], outcome)
                         elif keep_going:
-                            problems.add(str(result))
+                            problems.add(str(outcome))
                         else:
-                            raise result
+                            raise outcome
                         advance()
         problems.raise_any()
-        for k in range(len(items)):
+
+        def result(k: int) -> Result:
             found = load(entries.get(k) or entry(k))
             if found is None and self.shard is not None:
                 raise ShardFinished
-            yield call(task, shared, items[k]) if found is None else found
+            return call(task, shared, items[k]) if found is None else found
+
+        return map(result, range(len(items)))

@@ -60,6 +60,7 @@ def _fit_outer(nested: Nested, sample: Sample, fold: int, validate: bool) -> tup
         "rows": held_out,
         "predicted": predicted,
         "observed": observed,
+        "effect": trained.model.adjustment.effect(sample.covariates, held_out),
         "no_images": covariates_only(training, held_out)[0],
         "n_unconverged": np.array(trained.n_unconverged_tuning + (not trained.converged)),
     }

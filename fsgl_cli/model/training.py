@@ -51,7 +51,8 @@ class Trained:
         return int(sum(curve.n_unconverged.sum() for curve in self.curves))
 
 
-def _context(sample: Sample, recipe: Recipe, splits: list[Split]) -> Context:
+def prepare(sample: Sample, recipe: Recipe, splits: list[Split]) -> Context:
+    """The layout, and for adaptive weights the pilot, that all fits of this sample share."""
     layout = Layout.build(sample, recipe.groups, recipe.edges)
     if recipe.solver.name == "reference" and (sample.logistic or layout.structure.overlapping):
         raise InputError("the reference solver takes the squared loss and disjoint groups only.")
@@ -121,7 +122,7 @@ def train(
 ) -> Trained:
     """The best of the recipe's methods. `validate` cross-validates even a single candidate."""
     with single_threaded():
-        context, curves = _context(sample, recipe, splits), []
+        context, curves = prepare(sample, recipe, splits), []
         if recipe.has_choice or validate:
             paths = _paths(context, recipe)
             context.release()
@@ -135,7 +136,7 @@ def train_each(
 ) -> list[Trained]:
     """Every one of the recipe's methods, each at its own best lambda."""
     with single_threaded():
-        context = _context(sample, recipe, splits)
+        context = prepare(sample, recipe, splits)
         paths = _paths(context, recipe)
         context.release()
         curves = cross_validate(context, paths, splits, recipe.cv_tol, run)

@@ -54,14 +54,15 @@ class _DualNewton:
         for n_iter in range(200):
             coef = _soft(correlation, l1) / (2 * l2)
             fitted = coef @ self.rows
-            primal = loss.profiled(fitted) + l1 * np.abs(coef).sum() + l2 * coef @ coef
+            predictor, curvature = loss.predictor_of(self.residual)
+            fitted += loss.basis @ ((predictor - fitted) @ loss.basis)
+            primal = loss.value(fitted) + l1 * np.abs(coef).sum() + l2 * coef @ coef
             dual = self._dual(self.residual, correlation, l1, l2)
             gap = max(primal - dual, 0.0) / primal if primal else 0.0
             # Adaptive weights magnify the pilot's error, and the gap only shows its square.
             final_steps += gap <= TOL
             if final_steps > (0 if l1 else 2) or n_iter == 199:
                 break
-            predictor, curvature = loss.predictor_of(self.residual)
             move = self._direction(coef, predictor - fitted, curvature, l2)
             change, length = self.rows @ move, 1.0
             while length > 1e-12 and not (

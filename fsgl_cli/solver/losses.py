@@ -154,12 +154,14 @@ class LogisticLoss(Loss):
             residual, curvature = self.derivatives(fitted + offset)
             move = self._free_direction(residual, curvature)
             offset += self._damping(fitted + offset, move, float(residual @ move)) * move
-            if np.abs(move).max() < 1e-8:
+            if np.abs(move).max() < 1e-6:  # and the error is its square
                 break
         return offset
 
     def _free_direction(self, residual: Array, curvature: Array) -> Array:
         hessian = (self.basis.T * curvature) @ self.basis
+        if len(hessian) == 1:  # the intercept alone
+            return np.asarray(self.basis @ (residual @ self.basis / (hessian[0] + 1e-300)))
         return np.asarray(self.basis @ np.linalg.lstsq(hessian, residual @ self.basis, None)[0])
 
     def _damping(

@@ -106,7 +106,7 @@ def _make(job: Job, plan: EvaluatePlan, options: Evaluate) -> list[str]:
 
     scores = scores_of("predicted")
     table = prediction_columns(
-        cohort.ids, predicted, sample.y - observed, sample.y, columns.classes
+        cohort.ids, predicted, found.pooled("effect"), sample.y, columns.classes
     )
     labels = (
         range(1, len(found.folds) + 1) if columns.fold is None else np.unique(columns.fold).tolist()

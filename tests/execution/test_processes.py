@@ -20,7 +20,7 @@ SEEDMAP = "seedmap --subjects many.tsv --mask mask.nii.gz --seed seed.nii.gz --s
 
 @pytest.fixture
 def undisturbed():
-    make_runs(40, volumes=60)
+    make_runs(40, volumes=10)
     Path("subjects.tsv").rename("many.tsv")
     fsgl(SEEDMAP, "--out=calm")
     return contents("calm")

@@ -78,7 +78,7 @@ def test_a_full_disk_at_any_point_loses_nothing(study, monkeypatch, function):
     fsgl(QUICK_FIT, "--lambda=9", "--out=new")
     fsgl(QUICK_FIT, "--out=m")
     real, new, outcomes = getattr(os, function), contents("new"), set()
-    for allowed in range(0, 60, 7):
+    for allowed in range(0, 90, 11):
         fsgl(QUICK_FIT, "--out=m", "--overwrite")
         left = iter(range(allowed))
 

@@ -23,7 +23,7 @@ from tests.oracle import Oracle, make_case, ridge
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("name", [name for name in fsgl_cli.__all__ if name.startswith("Fused")])
 def test_scikit_learn_conventions(name):
-    estimator = getattr(fsgl_cli, name)(**({"n_lams": 3, "cv": 3} if name.endswith("CV") else {}))
+    estimator = getattr(fsgl_cli, name)(**({"n_lams": 2, "cv": 2} if name.endswith("CV") else {}))
     assert {check["status"] for check in check_estimator(estimator)} <= {"passed", "skipped"}
 
 

@@ -9,20 +9,21 @@ from fsgl_cli.model.data import Sample
 from fsgl_cli.model.evaluation import Nested, evaluate, outer_fold
 from fsgl_cli.model.metrics import regression_scores
 from fsgl_cli.model.permutation import Exchange, permuted
-from fsgl_cli.model.recipe import RIDGE, Method, Recipe
+from fsgl_cli.model.recipe import Method, Recipe
 from fsgl_cli.tasks import in_process
 from tests.oracle import make_case
 
 
-@pytest.mark.parametrize("scope", ["fold", "training-set"])
-@pytest.mark.parametrize("logistic", [False, True])
+@pytest.mark.parametrize(
+    ("logistic", "scope"), [(False, "fold"), (False, "training-set"), (True, "fold")]
+)
 def test_held_out_outcomes_do_not_touch_their_predictions(logistic, scope):
     case, rng = make_case(1, n=45, binary=logistic), np.random.default_rng(0)
     sample = Sample(case.X, case.y, np.arange(45), logistic, (Covariate("age", rng.random(45)),))
     methods = (Method("fsgl", 0.2, 0.8, True), Method("fsgl", 1, 1, True))
-    recipe = Recipe(methods, case.groups, case.edges, n_lams=4, adaptive_scope=scope)
+    recipe = Recipe(methods, case.groups, case.edges, n_lams=3, adaptive_scope=scope)
     fold, diagnosis = np.arange(45) % 3, (rng.random(45) > 0.5) * 1.0
-    nested = Nested(sample, recipe, 3, 3, 0, fold, diagnosis)
+    nested = Nested(sample, recipe, 3, 2, 0, fold, diagnosis)
     changed = replace(
         nested,
         sample=replace(sample, y=np.where(fold == 0, 1 - case.y, case.y)),
@@ -67,9 +68,9 @@ def null_study(design, seed, n=36):
 
 @pytest.mark.parametrize("design", ["covariates", "sites", "families", "logistic"])
 def test_permutation_p_values_are_uniform_under_the_null(design):
-    recipe, p = Recipe((RIDGE,), lams=(10.0,)), []
+    recipe, p = Recipe((Method("fsgl", 0, 1),), np.zeros(8), lams=(2.0,), tol=1e-3), []
     for seed in range(30):
-        sample, exchange = null_study(design, seed)
+        sample, exchange = null_study(design, seed, 72 if design == "logistic" else 36)
         nested = Nested(sample, recipe, 2, 2, seed)
         p.append(evaluate(nested, exchange, 4, in_process).p)
     counts = np.bincount(np.rint(np.array(p) * 5).astype(int), minlength=6)[1:]

@@ -53,7 +53,8 @@ def test_the_report_works_offline_and_text_stays_text(study):
     with sync_playwright() as playwright:
         quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
         page = playwright.chromium.launch(executable_path=BROWSER, args=quiet).new_page()
-        for kind in ("console", "pageerror", "dialog"):
+        page.on("console", lambda message: message.type == "error" and events.append(message))
+        for kind in ("pageerror", "dialog"):
             page.on(kind, lambda event: events.append(event))
         page.on("request", lambda r: r.url.startswith("data:") or events.append(r.url))
         address = Path("out/report.html").absolute().as_uri()

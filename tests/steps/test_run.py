@@ -78,9 +78,7 @@ def test_the_resolved_config_and_single_commands_repeat_a_run(config):
     fsgl("run c.yaml")
     fsgl("run results/config.yaml --out deeper/again")
     assert contents("deeper/again") == contents("results")
-    assert "Up to date" in fsgl("run results/config.yaml") or "fit: up to date" in fsgl(
-        "run c.yaml"
-    )
+    assert "fit: up to date" in fsgl("run results/config.yaml")
     assert "Up to date" in fsgl("fit --config c.yaml")
     fsgl("run results/fit/config.yaml --out alone")
     assert contents("alone/fit") == contents("results/fit")

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.helpers import ROOT, fsgl, load, record, refused, tsv
@@ -24,8 +25,7 @@ def test_saved_models_predict_the_same(name):
     )
     fsgl(f"predict --model {name} --subjects subjects.tsv --out p", *images)
     found, expected = tsv("p/predictions.tsv"), tsv(f"{name}.tsv")
-    for column in expected:
-        assert list(found[column]) == pytest.approx(list(expected[column]), rel=1e-12)
+    pd.testing.assert_frame_equal(found[expected.columns], expected, rtol=1e-12)
 
 
 def test_saved_config_and_fusion_file_give_the_saved_model():

@@ -56,7 +56,6 @@ def test_the_authors_draws(draw):
             judge = Oracle(case, row.lam, row.alpha, row.gamma, standardize=False)
             assert ours == pytest.approx(np.mean((judge.coef - beta) ** 2), rel=0.002)
             disputed.append(row)
-    print(len(rows), disputed)
     assert len(disputed) <= 0.03 * len(rows)
 
 

@@ -1,0 +1,30 @@
+"""`make bench`: fsgl and its peers in one run, on one thread unless a row says otherwise. Linux."""
+
+import argparse
+import json
+import os
+import tempfile
+from pathlib import Path
+
+for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+from benchmarks.cases import CASES, OPTIONAL, Bench, plot  # noqa: E402
+from benchmarks.measure import ROWS  # noqa: E402
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=CASES + OPTIONAL)
+    parser.add_argument(
+        "--real", type=Path, help="a folder with mask.nii.gz and subjects.tsv (image, split)"
+    )
+    parser.add_argument("--outcome", default="score", help="its column; two levels are classified")
+    parser.add_argument("--out", type=Path, default=Path("bench-results"))
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(Path(scratch), arguments.real, arguments.outcome)
+        for case in arguments.only or (["scores"] if arguments.real else CASES):
+            getattr(bench, case)()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    (arguments.out / "results.json").write_text(json.dumps(ROWS, indent=1))
+    plot(ROWS, arguments.out / "speed.png")

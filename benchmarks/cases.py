@@ -1,0 +1,205 @@
+"""The comparisons. With a folder of real maps, those at paper size use it instead."""
+
+import json
+from dataclasses import replace
+from functools import cached_property
+
+import nibabel as nib
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks import data, peers, product
+from benchmarks.measure import measure, ratio, record, run_command
+
+CASES = ["compile", "cold", "cv", "paths", "pairs", "brain", "cores", "seedmap", "groups"]
+OPTIONAL = ["scores", "pipeline"]
+ONE_PAIR = {"pairs": [(0.2, 0.8)], "n_lams": 10}
+
+
+def faster(name, ours, theirs, target=""):
+    ratio(f"faster: {name}", theirs["seconds"] / ours["seconds"], target)
+
+
+class Bench:
+    def __init__(self, scratch, real, outcome):
+        self.scratch, self.real, self.outcome = scratch, real, outcome
+
+    @cached_property
+    def _split(self):
+        groups = self.scratch / "real-groups.nii.gz"
+        table = (self.real / "subjects.tsv").read_text()
+        where = ["--where=split=train"] * ("split" in table.splitlines()[0].split("\t"))
+        inputs = [
+            "--subjects",
+            self.real / "subjects.tsv",
+            "--mask",
+            self.real / "mask.nii.gz",
+            *where,
+        ]
+        record(
+            "fsgl cluster-groups",
+            run_command("cluster-groups", *inputs, "--out", groups, "--quiet"),
+        )
+        whole, test = data.read_folder(self.real, self.outcome, groups)
+        return replace(whole, X=whole.X[~test], y=whole.y[~test]), (whole.X[test], whole.y[test])
+
+    @cached_property
+    def cohort(self):
+        return self._split[0] if self.real else data.make_cohort("paper")
+
+    def _fit_command(self, name, cohort):
+        folder = self.scratch / name
+        data.write_cohort(cohort, folder)
+        inputs = [f"--{key}={folder / key}.nii.gz" for key in ("mask", "groups")]
+        found = run_command(
+            "fit", *inputs, f"--subjects={folder}/subjects.tsv", "--outcome=score", "--pair=0.2,0.8",
+            "--n-lambdas=10", "--jobs=1", "--quiet", f"--out={folder}/model",
+        )  # fmt: skip
+        gaps = np.genfromtxt(folder / "model/cv.tsv", names=True)["max_gap"]
+        return record(f"{name}: whole fsgl fit command, 5 x 10", found | {"gap": gaps.max()})
+
+    def compile(self):
+        for state in ("compile", "load from the cache"):
+            found = run_command(
+                module="fsgl_cli.solver.warmup", NUMBA_CACHE_DIR=str(self.scratch / "kernels")
+            )
+            record(f"kernels: {state}", found)
+
+    def cold(self):
+        lam = 0.1 * product.default_path(self.cohort, (0.2, 0.8))[0]
+        ours = measure("cold fit: fsgl", product.cold_fit, self.cohort, lam)
+        theirs = measure(
+            "cold fit: CVXPY with Clarabel", peers.cvxpy_fit, self.cohort, lam, ours["bound"]
+        )
+        faster("cold fit against CVXPY", ours, theirs, "50")
+
+    def cv(self):
+        ours = measure("5 x 10: fsgl", product.cross_validation, self.cohort, ONE_PAIR)
+        adaptive = measure(
+            "5 x 10: fsgl, adaptive",
+            product.cross_validation,
+            self.cohort,
+            ONE_PAIR | {"adaptive": True},
+        )
+        ratio("adaptive over plain", adaptive["seconds"] / ours["seconds"], "at most 2")
+        command = self._fit_command("maps", self.cohort)
+        theirs = measure("5 x 10: SpaceNet TV-L1", peers.spacenet, self.cohort)
+        faster("cross-validation against SpaceNet", ours, theirs, "20")
+        faster("whole command against SpaceNet", command, theirs, "10")
+
+    def paths(self):
+        for name, alpha in (("lasso", 1.0), ("group lasso", 0.0)):
+            lams = product.default_path(self.cohort, (alpha, 1.0))
+            ours = measure(f"{name} path: fsgl", product.path, self.cohort, (alpha, 1.0), lams)
+            theirs = measure(f"{name} path: skglm", peers.skglm_path, self.cohort, alpha == 0, lams)
+            faster(f"{name} path against skglm", ours, theirs, "1")
+            if peers.ADELIE.exists():
+                theirs = record(
+                    f"{name} path: adelie", peers.adelie_path(self.cohort, alpha == 0, lams)
+                )
+                faster(f"{name} path against adelie", ours, theirs)
+
+    def pairs(self):
+        for kind in ("plain", "adaptive"):
+            measure(
+                f"21 pairs x 30 lambdas, {kind}", product.all_pairs, self.cohort, kind == "adaptive"
+            )
+
+    def brain(self):
+        cohort = data.make_cohort("brain")
+        whole = measure("250 x 55,000 path", product.warm_points, cohort)
+        ratio("products X'r a warm point", whole["products"], "at most 50")
+        tenth = measure("250 x 5,500 path", product.warm_points, data.make_cohort("tenth"))
+        ratio("time for 10 x the voxels", whole["seconds"] / tenth["seconds"], "at most 15")
+        peak = self._fit_command("whole brain", cohort)["peak_mb"] * 2**20
+        ratio(
+            "peak memory over 3 x the matrix + 500 MB", peak / (24 * cohort.X.size + 5e8), "below 1"
+        )
+
+    def cores(self):
+        one, two = (
+            measure(
+                f"default search, {jobs} core(s)",
+                product.cross_validation,
+                self.cohort,
+                {"n_jobs": jobs},
+            )
+            for jobs in (1, 2)
+        )
+        ratio("two cores over one", one["seconds"] / two["seconds"], "1.7")
+
+    def seedmap(self):
+        folder = self.scratch / "run"
+        data.write_runs(folder, 3.0, 69_000, 1, 196)
+        ours = measure("seed map: fsgl", product.seed_map, folder)
+        faster(
+            "seed map against nilearn",
+            ours,
+            measure("seed map: nilearn", peers.nilearn_seed_map, folder),
+            "5",
+        )
+        alone = measure("seed map: only inflating", peers.inflate, folder)
+        ratio("seed map over inflating", ours["seconds"] / alone["seconds"], "at most 1.5")
+
+    def groups(self):
+        folder, within = self.scratch / "groups", []
+        data.write_runs(folder, 4.0, 19_990, 6, 100)
+        inputs = [
+            "--subjects",
+            folder / "subjects.tsv",
+            "--mask",
+            folder / "mask.nii.gz",
+            "--quiet",
+        ]
+        mask = nib.load(folder / "mask.nii.gz").get_fdata() > 0
+        runs = [nib.load(folder / f"{k}.nii.gz").get_fdata()[mask] for k in range(6)]
+        points = np.hstack([(run - run.mean(1)[:, None]) / run.std(1)[:, None] for run in runs])
+        for kind, limit in (("exact", 20_000), ("approximate", 1)):
+            out = folder / f"{kind}.nii.gz"
+            record(
+                f"{mask.sum():,} voxels: {kind} groups",
+                run_command("cluster-groups", *inputs, f"--exact-limit={limit}", "--out", out),
+            )
+            labels = nib.load(out).get_fdata()[mask]
+            within.append(
+                sum(points[labels == k].var(0).sum() * np.sum(labels == k) for k in set(labels))
+            )
+        ratio("within-group sum of squares over exact", within[1] / within[0], "at most 1.05")
+
+    def scores(self):
+        cohort, test = self._split
+        ours = measure("default search: fsgl", product.cross_validation, cohort, {}, test)
+        one = measure("5 x 10 at one pair: fsgl", product.cross_validation, cohort, ONE_PAIR, test)
+        measure("L2 penalty: scikit-learn", peers.l2_model, cohort, test)
+        theirs = measure("5 x 10: SpaceNet TV-L1", peers.spacenet, cohort, test)
+        faster("default search against SpaceNet", ours, theirs)
+        faster("one pair against SpaceNet", one, theirs)
+
+    def pipeline(self):
+        folder = self.scratch / "2mm"
+        data.write_runs(folder, 2.0, 230_000, 30, 40)
+        (folder / "config.yaml").write_text(
+            "out: out\nsubjects: subjects.tsv\nmask: mask.nii.gz\nsplit: {test-fraction: 0.2}\n"
+            "seedmap: {}\ncluster-groups: {}\nfit: {outcome: score, gamma: 0.8, n-lambdas: 10}\n"
+        )
+        for step in ("seedmap", "cluster-groups", "fit", "predict"):
+            found = run_command(step, "--config", folder / "config.yaml", "--jobs=1", "--quiet")
+            if step == "fit":
+                found["gap"] = json.loads((folder / "out/fit/model.json").read_text())[
+                    "duality_gap"
+                ]
+            record(f"230,000 voxels, 30 subjects: {step}", found)
+
+
+def plot(rows, path):
+    rows = [row for row in rows if row["name"].startswith("faster: ")]
+    figure = Figure((7, 0.9 + 0.36 * len(rows)), layout="constrained")
+    axes = figure.subplots()
+    values = np.array([row["ratio"] for row in rows])
+    bars = axes.barh([row["name"][8:] for row in rows], values - 1, left=1, color="#0072b2")
+    axes.bar_label(bars, [f"{value:.3g}" for value in values], padding=3)
+    axes.axvline(1, color="black", lw=0.8)
+    axes.set(xscale="log", xlabel="The peer's time over fsgl's", xmargin=0.12)
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)

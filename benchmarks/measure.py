@@ -1,0 +1,65 @@
+"""Each measurement runs in a fresh process, so that its peak memory is its own."""
+
+import multiprocessing
+import os
+import re
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+ROWS = []
+
+
+def _peak_mb(pid="self"):
+    found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return int(found[1]) / 1024 if found else 0.0
+
+
+def timed(function, repeats=1):
+    """The least time, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def _in_child(function, arguments):
+    return function(*arguments) | {"peak_mb": _peak_mb()}
+
+
+def record(name, found):
+    ROWS.append({"name": name} | found)
+    gap = "" if found.get("gap") is None else f"gap {found['gap']:.1e}"
+    print(
+        f"{name:<52}{found['seconds']:9.3f} s {found['peak_mb']:6.0f} MB  {gap:<12} "
+        f"{found.get('note', '')}",
+        flush=True,
+    )
+    return found
+
+
+def measure(name, function, *arguments):
+    """`function` returns a dict with `seconds`, and perhaps `gap` and `note`."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return record(name, pool.submit(_in_child, function, arguments).result())
+
+
+def run_command(*arguments, module="fsgl_cli", **environment):
+    start, peak = time.perf_counter(), 0.0
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    process = subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        peak = max(peak, _peak_mb(process.pid))
+        time.sleep(0.05)
+    if process.returncode:
+        raise RuntimeError(f"{command} failed")
+    return {"seconds": time.perf_counter() - start, "peak_mb": peak}
+
+
+def ratio(name, value, target=""):
+    ROWS.append({"name": name, "ratio": value, "target": target})
+    print(f"  => {name}: {value:.2f} {f'(target {target})' if target else ''}", flush=True)
