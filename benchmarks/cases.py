@@ -52,8 +52,8 @@ class Bench:
         data.write_cohort(cohort, folder)
         inputs = [f"--{key}={folder / key}.nii.gz" for key in ("mask", "groups")]
         found = run_command(
-            "fit", *inputs, f"--subjects={folder}/subjects.tsv", "--outcome=score", "--pair=0.2,0.8",
-            "--n-lambdas=10", "--jobs=1", "--quiet", f"--out={folder}/model",
+            "fit", *inputs, f"--subjects={folder}/subjects.tsv", "--outcome=score",
+            "--pair=0.2,0.8", "--n-lambdas=10", "--jobs=1", "--quiet", f"--out={folder}/model",
         )  # fmt: skip
         gaps = np.genfromtxt(folder / "model/cv.tsv", names=True)["max_gap"]
         return record(f"{name}: whole fsgl fit command, 5 x 10", found | {"gap": gaps.max()})

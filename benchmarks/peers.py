@@ -174,6 +174,7 @@ def inflate(folder):
 
     def read():
         with igzip.open(folder / "0.nii.gz") as stream:
-            stream.read()
+            while stream.read(2**20):
+                pass
 
     return {"seconds": timed(read, 3)[0]}

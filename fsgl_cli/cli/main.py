@@ -1,5 +1,6 @@
 """The `fsgl` command, generated from the option declarations. Steps load only when they run."""
 
+import gc
 import inspect
 import logging
 import signal
@@ -88,6 +89,7 @@ def _guarded(name: str, values: dict[str, Any]) -> None:
     """Exit 2 for bad input, 1 for a failing machine, and 128 plus the number for a signal."""
     terminal, earlier = _Terminal(), signal.signal(signal.SIGTERM, _stop)
     log.addHandler(terminal)
+    gc.set_threshold(100_000)  # the default spends seconds rescanning freshly imported libraries
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it remarks on a read-only home
     try:
         _execute(name, values)

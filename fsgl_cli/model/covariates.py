@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linprog
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, listing
@@ -104,6 +103,8 @@ def check_independent(covariates: tuple[Covariate, ...], y: Array, rows: Array) 
 
 def separates(columns: Array, y: Array) -> bool:
     """Whether some combination is never on a subject's wrong side, and somewhere on the right."""
+    from scipy.optimize import linprog  # slow to import, and only classifiers need it
+
     signed = unit_columns(columns)[0] * (2 * y - 1)[:, None]
     best = linprog(-signed.sum(axis=0), -signed, np.zeros(len(y)), bounds=(-1, 1))
     return bool(best.status == 0 and -best.fun > 1e-5)

@@ -88,11 +88,12 @@ def _solution(
 def ridge_path(loss: Loss, lams: Iterable[float]) -> Iterator[Solution]:
     values, vectors = loss.design.spectrum
     if isinstance(loss, SquaredLoss) and not loss.free.size:
-        rotated = vectors @ loss.y
-        for lam in lams:
-            dual = (rotated / (values + 2 * lam)) @ vectors
-            objective = float(loss.y @ loss.y - rotated**2 @ (values / (values + 2 * lam))) / 2
-            yield _solution(loss, lam, loss.design.voxels @ dual, objective, 0.0, 1)
+        rotated, path = vectors @ loss.y, np.fromiter(lams, float)
+        duals = rotated / (values + 2 * path[:, None])
+        objectives = (loss.y @ loss.y - duals @ (rotated * values)) / 2
+        coefs = duals @ vectors @ loss.design.voxels.T
+        for lam, coef, objective in zip(path.tolist(), coefs, objectives.tolist(), strict=True):
+            yield _solution(loss, lam, coef, objective, 0.0, 1)
         return
     newton = _DualNewton(loss, np.sqrt(values)[:, None] * vectors)
     for lam in lams:

@@ -51,7 +51,7 @@ class Polisher:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.terms = problem, problem.terms
         self.node = np.full(problem.design.n_voxels, -1)
-        self.n_nodes = 0
+        self.n_nodes = self.last_rounds = 0
         self.spent = 0.0  # in the units of `Problem.sweep_cost`
 
     def start_from(self, coef: Array) -> None:
@@ -191,7 +191,10 @@ class Polisher:
         stalls, done = 0, 0
         while done < min(max_rounds, MAX_ROUNDS) and stalls < 4 and self.spent < budget:
             done += 1
-            if not self._solve_nodes(lam, state, min(max(1e-5 * tol, 1e-12), 1e-8)):
+            # Rounds that are unlikely to be the last only need to show where to split.
+            rough = done < self.last_rounds - 1 and gap > 0.05
+            accuracy = 1e-5 if rough else min(max(1e-5 * tol, 1e-12), 1e-8)
+            if not self._solve_nodes(lam, state, accuracy):
                 break
             best = problem.candidate(
                 lam, state.coef.copy(), state.fitted.copy(), state.multiplier.copy()
@@ -212,4 +215,5 @@ class Polisher:
                 self._free(*cut)
             if share > 0 or stalls or gap > 0.1:
                 self._free(piece, move)
+        self.last_rounds = done
         return best, gap, done
