@@ -72,6 +72,8 @@ class DaskWorkers:
         check_installed()
         self.address, self.settings, self.resources = address, settings, resources
         self.client: Any = None
+        self.shared: Any = None  # what was last sent to the workers
+        self.data: Any = None  # its future
 
     def _connect(self) -> Any:
         from distributed import Client
@@ -94,6 +96,12 @@ class DaskWorkers:
             except TimeoutError:
                 raise ClusterError("no Dask worker arrived in time") from None
 
+    def _sent(self, shared: Any) -> Any:
+        if self.data is None or shared is not self.shared or self.data.status != "finished":
+            (self.data,) = self.client.scatter([shared], hash=False, broadcast=True)
+            self.shared = shared
+        return self.data
+
     def run(
         self, work: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]
     ) -> Iterator[Any]:
@@ -108,7 +116,7 @@ class DaskWorkers:
             fruitless += 1
             self._await_worker()
             try:
-                (data,) = self.client.scatter([shared], hash=False, broadcast=True)
+                data = self._sent(shared)
             except (OSError, KeyError):
                 continue
             futures = {

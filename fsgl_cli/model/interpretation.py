@@ -23,8 +23,8 @@ def resample(rows: Array, together: Array | None, rng: np.random.Generator) -> A
     )
 
 
-def bootstrap_fit(shared: tuple[Context, Choice, int], number: int) -> Result:
-    context, choice, seed = shared
+def bootstrap_fit(context: Context, item: tuple[Choice, int, int]) -> Result:
+    choice, seed, number = item
     sample = context.sample
     rows = resample(sample.rows, sample.together, np.random.default_rng([seed, number, 2]))
     try:
@@ -44,8 +44,8 @@ class Stability:
 
 def bootstrap(trained: Trained, n_samples: int, seed: int, run: Runner) -> Stability:
     """Refit at the chosen pair and lambda; scaling, covariates and the pilot are refitted."""
-    shared = (trained.context, trained.choice, seed)
-    results = run(bootstrap_fit, shared, list(range(n_samples)), "Bootstrap")
+    items = [(trained.choice, seed, number) for number in range(n_samples)]
+    results = run(bootstrap_fit, trained.context, items, "Bootstrap")
     trained.context.release()
     signs = [result["sign"] for result in results if result["sign"].size]
     positive, negative = np.zeros((2, len(trained.coef)))

@@ -157,11 +157,11 @@ def _plain(value: Any, base: Path | None) -> Any:
 def settings(options: Any, base: Path | None) -> dict[str, Any]:
     """The options that shape the result, as a config holds them, with paths from `base`.
 
+    Empty lists are kept, so that reading them back inherits nothing from another section.
     With no base the paths are left out: a file counts by its contents, not its place.
     """
     return {
         key: _plain(value, base)
         for key, entry in entries(type(options)).items()
-        if not entry.declared.neutral
-        and (value := getattr(options, entry.attribute)) not in (None, ())
+        if not entry.declared.neutral and (value := getattr(options, entry.attribute)) is not None
     }

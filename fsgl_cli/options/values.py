@@ -153,9 +153,14 @@ class Template:
             filled = "(blank)"
         base = table_folder if self.is_cell else self.base
         found = absolute(base, filled)
-        if "\\" in filled and not os.path.lexists(found):  # typed on Windows
-            return absolute(base, filled.replace("\\", "/"))
-        return found
+        if os.path.lexists(found):
+            return found
+        # A path typed on Windows, or an absolute one in a cell that follows a folder.
+        others = (
+            filled.replace("\\", "/"),
+            "/" + filled.rpartition("//")[2] if "//" in filled else filled,
+        )
+        return next((p for p in (absolute(base, o) for o in others) if os.path.lexists(p)), found)
 
     def relative_to(self, base: Path) -> str:
         if self.is_cell or os.path.isabs(os.path.expanduser(self.text)):

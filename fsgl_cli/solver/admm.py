@@ -31,7 +31,7 @@ class _Path:
     def __init__(self, problem: Problem, max_iter: int) -> None:
         self.problem, self.max_iter = problem, max_iter
         self.state = problem.empty_state()
-        self.ceiling, self.state.flow[:] = lambda_ceiling(problem, self.state.correlation, 0.05, 6)
+        self.ceiling, self.state.flow[:] = lambda_ceiling(problem, self.state.correlation, 0.05, 4)
         self.history: list[tuple[float, Iterate]] = []  # the last two solutions
         self.polisher = Polisher(problem)
         self.polishing = False
@@ -152,7 +152,7 @@ class _Path:
                 self._refresh(lam)
             gaps.append((done, gap))
             left = _iterations_left(gaps, tol)
-            if done >= max(15, 1.3 * considered):
+            if done >= max(8, 1.3 * considered):
                 considered = done
                 if found := self._consider_polishing(lam, tol, limit, flat, done, left):
                     return found

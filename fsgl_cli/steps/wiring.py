@@ -22,6 +22,7 @@ FILES = {
 }
 MOTION_COLUMN = "mean_fd"  # added by seedmap
 _LINK = "the output of "
+_SELECTION = {"where", "require", "test-where", "test-fraction"}
 _CANDIDATES = {"alpha", "gamma", "pair"}
 _FROM_FIT = {
     "seedmap": {*entries(Subjects), "mask"} - {"where"},
@@ -112,6 +113,8 @@ class Pipeline:
             if shared and (needed := self._needed_columns()):
                 given.setdefault("require", needed)
         given |= config.sections.get("split", {})
+        if step == "predict" and "subjects" in own | command_line:  # new subjects: all of them
+            given = {key: value for key, value in given.items() if key not in _SELECTION}
         if step in STEPS and (self.has_sections or self.whole):
             given = self._with_links(step, given, {*own, *command_line}, linked)
         for layer in (own, command_line):

@@ -154,3 +154,10 @@ def test_help_shows_examples_and_imports_no_numpy():
 
 def test_the_options_page_is_current():
     assert (ROOT / "docs/options.md").read_text() == reference_page(), "run `make docs`"
+
+
+def test_predict_takes_all_of_a_new_table(config):
+    fsgl("run c.yaml")
+    write_tsv(config[0][:9].drop(columns="score"), "new.tsv")
+    fsgl("predict --config c.yaml --subjects new.tsv --out new")
+    assert len(tsv("new/predictions.tsv")) == 9
