@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from joblib.externals.loky import get_reusable_executor
 from sklearn.metrics import roc_auc_score
 
 from benchmarks.measure import timed
@@ -53,6 +54,7 @@ def cross_validation(cohort, options, test=None):
     kind = FusedSparseGroupLassoClassifierCV if classes else FusedSparseGroupLassoCV
     model = kind(**options, **_structure(cohort))
     seconds, _ = timed(lambda: model.fit(cohort.X, cohort.y))
+    get_reusable_executor(reuse=True).shutdown()  # idle workers would keep this process alive
     found = {"seconds": seconds, "gap": model.cv_results_["max_gap"].max()}
     if test is not None:
         found["note"] = test_score(

@@ -2,6 +2,7 @@
 
 import gc
 import inspect
+import io
 import logging
 import signal
 import sys
@@ -89,6 +90,8 @@ def _guarded(name: str, values: dict[str, Any]) -> None:
     """Exit 2 for bad input, 1 for a failing machine, and 128 plus the number for a signal."""
     terminal, earlier = _Terminal(), signal.signal(signal.SIGTERM, _stop)
     log.addHandler(terminal)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # batch jobs may run in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     gc.set_threshold(100_000)  # the default spends seconds rescanning freshly imported libraries
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it remarks on a read-only home
     try:

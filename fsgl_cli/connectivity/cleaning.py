@@ -25,6 +25,10 @@ class Cleaning:
         return self.high_pass is not None or self.low_pass is not None
 
     @property
+    def changes_values(self) -> bool:
+        return self.filters or self.detrend or bool(self.regressors.size)
+
+    @property
     def span(self) -> slice:
         """From the first kept volume to the last."""
         kept = np.flatnonzero(self.keep)
@@ -49,7 +53,7 @@ class Cleaning:
 
     def apply(self, series: Array) -> Array:
         """The kept volumes of finite series, cleaned; as they are if there is nothing to do."""
-        if not (self.filters or self.detrend or self.regressors.size):
+        if not self.changes_values:
             return series if self.keep.all() else series[self.keep]
         from nilearn.signal import clean
 

@@ -35,12 +35,25 @@ def seed_signal(series: Array, cleaning: Cleaning, kind: str) -> SeedSignal:
     return SeedSignal(signal, float(explained), float(np.mean(length > 0)))
 
 
+def _plain_correlations(series: Array, signals: Array) -> Array:
+    """In three passes. Counting from the first volume keeps the sums of squares accurate."""
+    with np.errstate(invalid="ignore", divide="ignore"):  # no data gives NaN by itself
+        change = series.astype(np.float64)
+        change -= series[0].astype(np.float64)
+        sums = np.vstack([signals, np.ones(len(series))]) @ change
+        squares = np.einsum("tv,tv->v", change, change) - sums[-1] ** 2 / len(series)
+        return np.asarray(sums[:-1] / np.sqrt(squares))
+
+
 def z_maps(series: Array, cleaning: Cleaning, signals: Array) -> Array:
     """Seeds by voxels; NaN where a voxel has no data."""
     r = np.empty((len(signals), series.shape[1]))
-    step = BLOCK if cleaning.filters or cleaning.regressors.size else 512  # that stays in cache
+    step = BLOCK if cleaning.changes_values else 384  # few enough to stay in the cache
     for start in range(0, series.shape[1], step):
-        units, length = unit_series(series[:, start : start + step], cleaning)
-        for row, signal in zip(r, signals, strict=True):
-            row[start : start + step] = np.where(length > 0, signal @ units, np.nan)
+        part = slice(start, start + step)
+        if cleaning.changes_values:
+            units, length = unit_series(series[:, part], cleaning)
+            r[:, part] = np.where(length > 0, signals @ units, np.nan)
+        else:
+            r[:, part] = _plain_correlations(cleaning.apply(series[:, part]), signals)
     return np.asarray(np.arctanh(np.clip(r, -LARGEST_R, LARGEST_R)))

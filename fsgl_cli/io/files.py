@@ -12,6 +12,7 @@ from urllib.parse import quote
 import xxhash
 
 from fsgl_cli.errors import InputError
+from fsgl_cli.notices import notify
 
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -64,6 +65,8 @@ def decode(path: Path, data: bytes) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding in ("cp1252", "latin-1"):
+                notify(f"{path} is not UTF-8, and is read as Western European text ({encoding}).")
             return text
     raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
 

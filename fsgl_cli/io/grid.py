@@ -126,6 +126,17 @@ class Region:
         return other.voxel_coordinates(self.millimetres)
 
 
+@dataclass(frozen=True, eq=False)
+class Reordered(Region):
+    """For reading only: a region whose voxels are listed in another order."""
+
+    order: Array
+
+    @cached_property
+    def voxels(self) -> Array:
+        return np.argwhere(self.inside)[self.order]
+
+
 def spheres(grid: Grid, given: list[tuple[float, ...]]) -> Array:
     """Voxels whose centre lies in a sphere, or for an empty one the voxel that holds its centre."""
     whole = Region.whole(grid)

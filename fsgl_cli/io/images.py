@@ -70,18 +70,22 @@ class Image:
             notify(f"{self.path}: {self.caveat}")
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
-        """Unscaled volumes as rows. Each chunk is overwritten by the next."""
+        """Unscaled volumes as rows."""
         size = math.prod(self.grid.stored_shape)
         step = min(max(1, CHUNK_BYTES // (size * self.dtype.itemsize)), self.n_volumes)
-        buffer, name = np.empty((step, size), self.dtype), str(self.files[0])
+        name = str(self.files[0])
         opener = igzip.open if name.lower().endswith((".gz", ".mgz")) else ImageOpener
         with _reading(self.files[0]), opener(name, "rb") as stream:
             stream.read(self.offset)
             for start in range(0, self.n_volumes, step):
-                chunk = buffer[: self.n_volumes - start]
-                if stream.readinto(chunk.view(np.uint8).reshape(-1).data) != chunk.nbytes:
+                count = min(step, self.n_volumes - start)
+                data = stream.read(count * size * self.dtype.itemsize)
+                if len(data) != count * size * self.dtype.itemsize:
                     raise EOFError("it holds less data than its header claims")
-                yield slice(start, start + len(chunk)), chunk
+                yield (
+                    slice(start, start + count),
+                    np.frombuffer(data, self.dtype).reshape(count, -1),
+                )
             while stream.read(CHUNK_BYTES):
                 pass
 
@@ -131,7 +135,7 @@ class Sampler:
             self.offsets = source.file_offsets(np.clip(low + corners * (at > low), 0, last))
 
     def __call__(self, rows: Array) -> Array:
-        values = rows.take(self.offsets, axis=1)
+        values = rows.take(self.offsets, axis=1, mode="clip")
         if self.weights is not None:  # written so that a constant stays exactly constant
             first = values[:, 0].astype(np.float64)
             values = first + ((values - first[:, None]) * self.weights).sum(axis=1)

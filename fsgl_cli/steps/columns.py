@@ -68,7 +68,13 @@ def cases(table: Table, levels: TwoLevels) -> Array:
 
 def _covariate(table: Table, name: str, categorical: set[str]) -> Covariate:
     if name_key(name) in categorical or not table.is_numeric(name):
-        return Covariate(name, table.levels(name))
+        levels = table.levels(name)
+        bare = {level: level.casefold().strip(".,;:'\"") for level in np.unique(levels).tolist()}
+        if alike := [level for level, key in bare.items() if list(bare.values()).count(key) > 1]:
+            notify(
+                f"{table.path}: '{name}' has the levels {listing(alike)}, which count as different."
+            )
+        return Covariate(name, levels)
     return Covariate(name, table.numbers(name))
 
 

@@ -11,7 +11,7 @@ from fsgl_cli.connectivity.seeds import seed_signal, z_maps
 from fsgl_cli.errors import InputError, counted, listing
 from fsgl_cli.io import maps
 from fsgl_cli.io.files import json_bytes, safe_name
-from fsgl_cli.io.grid import Region
+from fsgl_cli.io.grid import Region, Reordered
 from fsgl_cli.io.images import image_bytes
 from fsgl_cli.io.runs import Run, asks_for_cleaning, cleaning_record
 from fsgl_cli.io.tables import rows_bytes, table_bytes
@@ -37,12 +37,15 @@ def subject_maps(targets: Targets, runs: list[Run]) -> Result:
     needed = Region(mask.grid, np.any([r.inside for r in (mask, *targets.seeds)], axis=0))
     z, facts = [], []
     for run in runs:
-        series = run.series(needed)
+        # Picking voxels in the order of the file is several times faster.
+        order = np.argsort(run.image.grid.file_offsets(needed.voxels))
+        series = run.series(Reordered(needed.grid, needed.inside, order))
+        column = np.argsort(order)
         found = [
-            seed_signal(series[:, seed.inside[needed.inside]], run.cleaning, targets.signal)
+            seed_signal(series[:, column[seed.inside[needed.inside]]], run.cleaning, targets.signal)
             for seed in targets.seeds
         ]
-        z.append(z_maps(series, run.cleaning, np.array([seed.signal for seed in found])))
+        z.append(z_maps(series, run.cleaning, np.array([seed.signal for seed in found]))[:, column])
         facts.append([(seed.variance_explained, seed.coverage) for seed in found])
     weights = [run.n_kept for run in runs]
     mean = np.average(z, axis=0, weights=weights)[:, mask.inside[needed.inside]].astype(np.float32)

@@ -160,3 +160,11 @@ def test_absent_and_repeated_images(study):
         QUICK_FIT, "--skip-missing", "--out=m"
     )
     assert record("m/model.json")["n_subjects"] == 38
+
+
+def test_guesses_are_said(study):
+    text = study[0].replace({"site": {"A": "Zürich", "B": "C."}}).to_csv(sep="\t", index=False)
+    Path("subjects.tsv").write_bytes(text.encode("cp1252"))
+    output = fsgl(QUICK_FIT, "--covariates=site", "--out=m")
+    assert "cp1252" in output
+    assert "the levels C, C., which" in output
