@@ -1,6 +1,7 @@
 """The comparisons. With a folder of real maps, those at paper size use it instead."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,7 +12,18 @@ from matplotlib.figure import Figure
 from benchmarks import data, peers, product
 from benchmarks.measure import measure, ratio, record, run_command
 
-CASES = ["compile", "cold", "cv", "paths", "pairs", "brain", "cores", "seedmap", "groups"]
+CASES = [
+    "compile",
+    "cold",
+    "cv",
+    "adaptive",
+    "paths",
+    "pairs",
+    "brain",
+    "cores",
+    "seedmap",
+    "groups",
+]
 OPTIONAL = ["scores", "pipeline"]
 ONE_PAIR = {"pairs": [(0.2, 0.8)], "n_lams": 10}
 
@@ -75,6 +87,13 @@ class Bench:
 
     def cv(self):
         ours = measure("5 x 10: fsgl", product.cross_validation, self.cohort, ONE_PAIR)
+        command = self._fit_command("maps", self.cohort)
+        theirs = measure("5 x 10: SpaceNet TV-L1", peers.spacenet, self.cohort)
+        faster("cross-validation against SpaceNet", ours, theirs, "20")
+        faster("whole command against SpaceNet", command, theirs, "10")
+
+    def adaptive(self):
+        ours = measure("5 x 10: fsgl, plain", product.cross_validation, self.cohort, ONE_PAIR)
         adaptive = measure(
             "5 x 10: fsgl, adaptive",
             product.cross_validation,
@@ -82,10 +101,6 @@ class Bench:
             ONE_PAIR | {"adaptive": True},
         )
         ratio("adaptive over plain", adaptive["seconds"] / ours["seconds"], "at most 2")
-        command = self._fit_command("maps", self.cohort)
-        theirs = measure("5 x 10: SpaceNet TV-L1", peers.spacenet, self.cohort)
-        faster("cross-validation against SpaceNet", ours, theirs, "20")
-        faster("whole command against SpaceNet", command, theirs, "10")
 
     def paths(self):
         for name, alpha in (("lasso", 1.0), ("group lasso", 0.0)):
@@ -127,6 +142,10 @@ class Bench:
             for jobs in (1, 2)
         )
         ratio("two cores over one", one["seconds"] / two["seconds"], "1.7")
+        with ThreadPoolExecutor(2) as pool:  # what the machine allows: its cores may share hardware
+            arguments = ("default search, two at once", product.cross_validation, self.cohort, {})
+            both = list(pool.map(lambda _: measure(*arguments)["seconds"], range(2)))
+        ratio("two independent processes over one", 2 * one["seconds"] / np.mean(both))
 
     def seedmap(self):
         folder = self.scratch / "run"

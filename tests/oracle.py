@@ -76,25 +76,26 @@ class Oracle:
         self.b = b = cp.Variable(X.shape[1])
         total = sum(np.eye(X.shape[1])[:, g] @ v for g, v in zip(members, parts, strict=True))
         penalty = alpha * gamma * voxel @ cp.abs(b)
-        penalty += (1 - alpha) * gamma * group @ cp.hstack([cp.norm(v) for v in parts])
         if len(i):
             penalty += (1 - gamma) * edge @ cp.abs(b[i] - b[j])
+        grouped = (1 - alpha) * gamma * group @ cp.hstack([cp.norm(v) for v in parts])
         if logistic:
             eta = X @ b + free @ cp.Variable(free.shape[1])
             loss = cp.sum(cp.logistic(cp.multiply(1 - 2 * y, eta)))
         else:
             loss = cp.sum_squares(y - X @ b) / 2
         self.unit = min(lam, 1.0)  # keeps Clarabel's absolute tolerances meaningful
-        self.objective = cp.Minimize((loss + lam * penalty) / self.unit)
+        self.direct, self.rest = lam * penalty, loss + lam * grouped
+        self.objective = cp.Minimize((self.direct + self.rest) / self.unit)
         self.constraints = [b == total]
-        self.optimum = self._solve([])
+        self.optimum = self._solve(self.objective, [])
         # Where Clarabel is slightly infeasible, the objective at its point is the safe bound.
         self.attained = max(self.optimum, self.objective.value * self.unit)
         self.coef = np.zeros(len(keep))
         self.coef[keep] = b.value / self.scale
 
-    def _solve(self, more):
-        problem = cp.Problem(self.objective, self.constraints + more)
+    def _solve(self, objective, more):
+        problem = cp.Problem(objective, self.constraints + more)
         for tol in (1e-10, 1e-9, 1e-8):
             try:
                 problem.solve("CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
@@ -107,4 +108,7 @@ class Oracle:
 
     def value_at(self, coef):
         """The objective at these coefficients, at the best intercept and latent split."""
-        return self._solve([self.b == coef[self.keep] * self.scale])
+        fixed = coef[self.keep] * self.scale
+        rest = self._solve(cp.Minimize(self.rest / self.unit), [self.b == fixed])
+        self.b.value = fixed
+        return rest + self.direct.value

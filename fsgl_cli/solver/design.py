@@ -14,15 +14,15 @@ def _both_products(voxels: Array, coef: Array, residual: Array) -> tuple[Array, 
     """X b and X' r in one pass over memory."""
     n_voxels, n_subjects = voxels.shape
     fitted, correlation = np.zeros(n_subjects), np.empty(n_voxels)
-    for j in range(n_voxels):
-        total = 0.0
-        for i in range(n_subjects):
-            total += voxels[j, i] * residual[i]
-        correlation[j] = total
-        value = coef[j]
-        if value != 0.0:
-            for i in range(n_subjects):
-                fitted[i] += value * voxels[j, i]
+    step = max(4, 16_384 // n_subjects)  # rows that stay in the cache for the second product
+    for start in range(0, n_voxels, step):
+        end = min(start + step, n_voxels)
+        np.dot(voxels[start:end], residual, correlation[start:end])
+        for j in range(start, end):
+            value, row = coef[j], voxels[j]
+            if value != 0.0:
+                for i in range(n_subjects):
+                    fitted[i] += value * row[i]
     return fitted, correlation
 
 

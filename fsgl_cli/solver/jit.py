@@ -15,8 +15,8 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Reassociation lets sums vectorise. Infinities and NaNs keep their meaning.
-_FLAGS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
+# No fastmath: with it, freshly compiled and cached kernels round differently.
+_FLAGS = {"error_model": "numpy", "nogil": True}
 
 
 def _private_cache_folder() -> str:

@@ -73,6 +73,21 @@ def _sweep_overlapping_groups(terms: Terms, squares: Array, multiplier: Array, k
 
 
 @kernel
+def _sum_of_squares(values: Array, first: int, end: int) -> float:
+    """In four running sums, which the processor can add at once."""
+    a = b = c = d = 0.0
+    for k in range((end - first) // 4):
+        j = first + 4 * k
+        a += values[np.uint64(j)] ** 2
+        b += values[np.uint64(j + 1)] ** 2
+        c += values[np.uint64(j + 2)] ** 2
+        d += values[np.uint64(j + 3)] ** 2
+    for j in range(end - (end - first) % 4, end):
+        a += values[j] ** 2
+    return a + b + c + d
+
+
+@kernel
 def _shrink(terms: Terms, out: Array, held: Array, multiplier: Array, work: Array) -> None:
     """Split out + held anew: `out` gets its prox under the lasso and group terms."""
     lasso, start = terms.lasso, terms.cell_start
@@ -85,10 +100,7 @@ def _shrink(terms: Terms, out: Array, held: Array, multiplier: Array, work: Arra
         return
     squares, keep = work[0], work[1]
     for c in range(len(squares)):
-        total = 0.0
-        for j in range(np.uint64(start[c]), np.uint64(start[c + 1])):  # type: ignore[assignment]
-            total += out[j] * out[j]
-        squares[c] = total
+        squares[c] = _sum_of_squares(out, start[c], start[c + 1])
     if terms.overlapping:
         _sweep_overlapping_groups(terms, squares, multiplier, keep)
     else:

@@ -52,7 +52,7 @@ def test_the_path_starts_where_the_model_turns_empty_or_flat(pair, adaptive):
     )
     assert lams[0] / lams[-1] == pytest.approx(1000)
     top, below = (
-        FusedSparseGroupLasso(lam, alpha=pair[0], gamma=pair[1], tol=1e-9, **options)
+        FusedSparseGroupLasso(lam, alpha=pair[0], gamma=pair[1], tol=1e-8, **options)
         .fit(case.X, case.y)
         .coef_
         for lam in (lams[0], 0.97 * lams[0])

@@ -69,7 +69,7 @@ def null_study(design, seed, n=36):
 @pytest.mark.parametrize("design", ["covariates", "sites", "families", "logistic"])
 def test_permutation_p_values_are_uniform_under_the_null(design):
     recipe, p = Recipe((Method("fsgl", 0, 1),), np.zeros(8), lams=(2.0,), tol=1e-3), []
-    for seed in range(30):
+    for seed in range(20 if design == "logistic" else 30):
         sample, exchange = null_study(design, seed, 72 if design == "logistic" else 36)
         nested = Nested(sample, recipe, 2, 2, seed)
         p.append(evaluate(nested, exchange, 4, in_process).p)

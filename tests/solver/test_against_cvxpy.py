@@ -3,6 +3,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from fsgl_cli import FusedSparseGroupLasso, FusedSparseGroupLassoClassifier, grid_edges
+from fsgl_cli.solver import kernels
 from tests.oracle import Oracle, make_case
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -124,3 +125,8 @@ def test_a_cube_has_the_papers_twelve_edges():
     edges = grid_edges(np.ones((2, 2, 2), dtype=bool))
     assert len(edges) == 12
     assert set(map(tuple, edges.tolist())) == expected
+
+
+def test_kernels_keep_strict_arithmetic():
+    """Otherwise a first run, which compiles, would differ from later ones."""
+    assert not kernels.prox.targetoptions.get("fastmath")
