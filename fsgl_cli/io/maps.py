@@ -86,18 +86,26 @@ def data_region(mask_image: Image, mask: Region, images: Sequence[Image], resamp
     return on_grid(mask_image, mask, target.grid)
 
 
-def row_keys(X: Array) -> list[int]:
-    return [xxhash.xxh3_128_intdigest(row) for row in X]
+def row_keys(X: Array) -> list[int | None]:
+    """None for a map that is zero throughout, as when a lesion lies outside the mask."""
+    return [xxhash.xxh3_128_intdigest(row) if row.any() else None for row in X]
 
 
 def warn_of_twins(ids: Sequence[str], keys: Iterable[object]) -> None:
     owners = defaultdict(list)
     for name, key in zip(ids, keys, strict=True):
         owners[key].append(name)
-    if twins := [" = ".join(names) for names in owners.values() if len(names) > 1]:
+    if blank := owners.pop(None, None):
         notify(
-            "Some subjects have the same image, which can make scores optimistic: "
-            f"{listing(twins)}."
+            f"The map is zero throughout the mask in {counted(len(blank), 'subject')}: "
+            f"{listing(blank)}."
+        )
+    if twins := [
+        listing(names, 6).replace(", ", " = ") for names in owners.values() if len(names) > 1
+    ]:
+        notify(
+            "Within the mask, some subjects have the same image, which can make scores "
+            f"optimistic: {listing(twins, 6)}."
         )
 
 

@@ -49,7 +49,8 @@ class Design:
         """The positive eigenvalues of X X', and their eigenvectors as rows."""
         wide = self.n_subjects <= self.n_voxels
         gram = self.voxels.T @ self.voxels if wide else self.voxels @ self.voxels.T
-        values, vectors = linalg.eigh(gram, driver="evd", overwrite_a=True, check_finite=False)
+        driver = "evd" if len(gram) < 32_000 else "evr"  # evd's workspace would overflow 32 bits
+        values, vectors = linalg.eigh(gram, driver=driver, overwrite_a=True, check_finite=False)
         positive = values > 1e-14 * values[-1]
         values, vectors = values[positive], vectors.T[positive]
         if not wide:
