@@ -39,7 +39,14 @@ def wait_until(condition):
 
 def start(*more):
     command = [*FSGL, *SEEDMAP.split(), "--out=out", *more]
-    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    return subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        # A shell's background job ignores Ctrl-C, and would pass that on.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
 
 
 def test_killed_three_ways_it_goes_on_to_the_same_result(undisturbed):
