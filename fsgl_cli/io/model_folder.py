@@ -28,6 +28,10 @@ from fsgl_cli.model.metrics import Threshold
 MODEL_VERSION = 1
 
 
+def _image_name(kind: str, map_name: str, n_maps: int) -> str:
+    return f"{kind}.nii.gz" if n_maps == 1 else f"{kind}_{safe_name(map_name)}.nii.gz"
+
+
 @dataclass(frozen=True)
 class Space:
     """The voxels of each named map. A vector over it holds one map after another."""
@@ -49,12 +53,11 @@ class Space:
         regions = list(self.regions.values())
         return Region(regions[0].grid, np.any([region.inside for region in regions], axis=0))
 
-    def stem(self, kind: str, name: str) -> str:
-        return kind if len(self.regions) == 1 else f"{kind}_{safe_name(name)}"
-
     def images(self, kind: str, values: Array) -> dict[str, bytes]:
         return {
-            f"{self.stem(kind, name)}.nii.gz": image_bytes(region.grid, region.volume(part))
+            _image_name(kind, name, len(self.regions)): image_bytes(
+                region.grid, region.volume(part)
+            )
             for name, region, part in self.split(values)
         }
 
@@ -124,8 +127,7 @@ def load_model(folder: Path) -> tuple[StoredModel, list[Path]]:
     check_version(path, described.get("format_version"), MODEL_VERSION)
 
     def image(kind: str, name: str) -> tuple[Any, Array]:
-        stem = kind if len(described["maps"]) == 1 else f"{kind}_{safe_name(name)}"
-        file = current_file(folder, f"{stem}.nii.gz")
+        file = current_file(folder, _image_name(kind, name, len(described["maps"])))
         check_readable(file)
         if checksum(file) != described["checksums"][file.name]:
             raise InputError(

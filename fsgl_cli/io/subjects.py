@@ -12,7 +12,7 @@ import xxhash
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, Problems, counted, listing
-from fsgl_cli.io.tables import Table, level_key, read_table
+from fsgl_cli.io.tables import Table, level_key, read_table, rows_bytes
 from fsgl_cli.notices import notify
 from fsgl_cli.options.shared import Maps, Subjects
 from fsgl_cli.options.values import Condition, Template
@@ -104,8 +104,8 @@ class Cohort:
             + "\n    ".join(lines[: 5 if all(absent) and len(lines) > 50 else None])
         )
 
-    def left_out_rows(self) -> list[dict[str, str]]:
-        return [{"participant_id": name, "reason": reason} for name, reason in self.left_out]
+    def left_out_table(self) -> bytes:
+        return rows_bytes(("participant_id", "reason"), self.left_out)
 
 
 def bare_id(name: str) -> str:

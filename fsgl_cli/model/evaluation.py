@@ -71,9 +71,8 @@ def outer_fold(nested: Nested, fold: int) -> Result:
     trained, result = _fit_outer(nested, sample, fold, nested.case is not None)
     training, method = trained.context.sample, trained.choice.method
     recipe = Recipe((RIDGE,), standardize=nested.recipe.standardize)
-    k = min(nested.inner_folds, len(training.rows))
     unblocked = training if training.n_units > 1 else replace(training, together=None)
-    ridge = train(training, recipe, unblocked.folds(min(k, unblocked.n_units), nested.seed))
+    ridge = train(training, recipe, nested.inner_splits(unblocked, True))
     result["ridge"] = ridge.model.predicted_and_observed(sample, result["rows"])[0]
     at_end = trained.curve is not None and 0 < trained.index == len(trained.curve.lams) - 1
     chosen = (method.alpha, method.gamma, trained.choice.lam, np.count_nonzero(trained.coef))

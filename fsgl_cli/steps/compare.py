@@ -119,7 +119,7 @@ def _make(job: Job, plan: ComparePlan, options: Compare) -> list[str]:
         tuning += [{"method": row["method"]} | point for point in curve]
     job.write("comparison.tsv", table_bytes(rows))
     job.write("cv.tsv", table_bytes(tuning))
-    job.write("left_out.tsv", table_bytes(cohort.left_out_rows(), ("participant_id", "reason")))
+    job.write("left_out.tsv", cohort.left_out_table())
     page = compare_page(rows, fitted, study.space, options, recipe, units is not None)
     write_report(page, job.notices, job.write)
     return page.summary

@@ -137,7 +137,7 @@ def _make(job: Job, plan: EvaluatePlan, options: Evaluate) -> list[str]:
     job.write("predictions.tsv", table_bytes(as_rows(table)))
     job.write("folds.tsv", table_bytes(folds))
     job.write("metrics.json", json_bytes(scores))
-    job.write("left_out.tsv", table_bytes(cohort.left_out_rows(), ("participant_id", "reason")))
+    job.write("left_out.tsv", cohort.left_out_table())
     scored = Scored(
         options.outcome, bool(options.covariates), predicted, observed, columns.classes,
         columns.diagnosis, columns.case, signed,

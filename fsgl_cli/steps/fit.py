@@ -135,7 +135,7 @@ def _make(job: Job, plan: FitPlan, options: Fit) -> list[str]:
     skip = len(space.regions) == 1  # the column `map`
     job.write("groups.tsv", table_bytes(groups, fit_tables.GROUP_COLUMNS[skip:]))
     job.write("clusters.tsv", table_bytes(clusters, fit_tables.CLUSTER_COLUMNS[skip:]))
-    job.write("left_out.tsv", table_bytes(cohort.left_out_rows(), ("participant_id", "reason")))
+    job.write("left_out.tsv", cohort.left_out_table())
     if trained.curves:
         job.write("cv.tsv", table_bytes(as_rows(cv_table(trained.curves))))
     result = FitResult(

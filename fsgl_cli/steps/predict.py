@@ -130,7 +130,7 @@ def _make(job: Job, plan: PredictPlan) -> list[str]:
         if plan.case is not None:
             columns["diagnosis"] = level_names(model.diagnosis, plan.case)
     job.write("predictions.tsv", table_bytes(as_rows(columns)))
-    job.write("left_out.tsv", table_bytes(cohort.left_out_rows(), ("participant_id", "reason")))
+    job.write("left_out.tsv", cohort.left_out_table())
     if y is None and plan.case is None:
         return [
             f"Predicted {counted(len(cohort), 'subject')}. The table has no "

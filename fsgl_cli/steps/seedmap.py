@@ -149,7 +149,7 @@ def _make(job: Job, plan: SeedmapPlan, options: Seedmap) -> list[str]:
     table = seedmap_plan.with_columns(kept, added | seedmap_plan.motion_column(kept, runs_kept))
     job.write("subjects.tsv", rows_bytes(table.header, table.rows))
     job.write("qc.tsv", table_bytes(quality))
-    job.write("left_out.tsv", table_bytes(kept.left_out_rows(), ("participant_id", "reason")))
+    job.write("left_out.tsv", kept.left_out_table())
     job.write("mask.nii.gz", image_bytes(region.grid, common.inside))
     for suffix, seed in zip(suffixes, plan.seeds.values(), strict=True):
         job.write(f"seed{suffix}.nii.gz", image_bytes(region.grid, seed.inside))
