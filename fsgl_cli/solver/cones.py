@@ -8,6 +8,7 @@ primal) or the constant 1 (in the dual), and the others are its rows.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.solver.jit import kernel
@@ -169,33 +170,36 @@ def _moves(
 
 
 @kernel
-def _factorise(hessian: Array, basis: Basis) -> Array:
-    """Cholesky's factor in the basis, or an empty array.
-
-    Duplicate columns and free levels need a ridge at the level of rounding.
-    """
-    first, second, none = basis.first, basis.second, len(hessian) - 1
+def _newton_system(
+    cones: Cones, basis: Basis, primal: Array, dual: Array, gram: Array, size: int, ridge: float
+) -> tuple[Array, Array, Array]:
+    """The scaling points and factors, and a matrix that starts with the Hessian in the basis."""
+    hessian = np.zeros((size, size))
+    for a in range(len(gram)):
+        for b in range(len(gram)):
+            hessian[a, b] = gram[a, b]
+    point, factor = _scale_and_assemble(cones, primal, dual, hessian)
+    first, second, none = basis.first, basis.second, size - 1
     hessian[none, :], hessian[:, none] = 0.0, 0.0
-    reduced = np.empty((len(first), len(first)))
-    for a in range(len(first)):
-        one, other = hessian[first[a]], hessian[second[a]]
-        for b in range(len(first)):
-            i, j = first[b], second[b]
-            reduced[a, b] = one[i] + one[j] + other[i] + other[j]
-    for ridge in (1e-14, 1e-11, 1e-8):
+    if len(first) == none:  # the variables are the basis, and this large matrix needs no copy
+        hessian[none, none] = 1.0
+    else:
+        reduced = np.empty((len(first), len(first)))
         for a in range(len(first)):
-            reduced[a, a] = reduced[a, a] * (1.0 + ridge) + 1e-300
-        try:
-            return np.ascontiguousarray(np.linalg.cholesky(reduced).T)
-        except Exception:  # numba can catch nothing narrower
-            continue
-    return np.empty((0, 0))
+            one, other = hessian[first[a]], hessian[second[a]]
+            for b in range(len(first)):
+                i, j = first[b], second[b]
+                reduced[a, b] = one[i] + one[j] + other[i] + other[j]
+        hessian = reduced
+    for a in range(len(first)):
+        hessian[a, a] = hessian[a, a] * (1.0 + ridge) + 1e-300
+    return point, factor, hessian
 
 
 @kernel
 def _solve(upper: Array, basis: Basis, right_side: Array) -> Array:
     right_side[-1] = 0.0
-    n, x = len(upper), np.empty(len(upper))
+    n, x = len(basis.first), np.empty(len(basis.first))
     for a in range(n):
         x[a] = right_side[basis.first[a]] + right_side[basis.second[a]]
     for a in range(n):
@@ -216,16 +220,17 @@ def _solve(upper: Array, basis: Basis, right_side: Array) -> Array:
 
 
 @kernel
-def newton_step(
-    cones: Cones, basis: Basis, primal: Array, dual: Array, gram: Array, descent: Array
+def _predict_and_correct(
+    cones: Cones,
+    basis: Basis,
+    primal: Array,
+    dual: Array,
+    point: Array,
+    factor: Array,
+    upper: Array,
+    descent: Array,
 ) -> tuple[Array, Array, Array, float]:
-    """A predictor and corrector: the moves of variables, primal and dual, and their reach."""
-    hessian = gram.copy()
-    point, factor = _scale_and_assemble(cones, primal, dual, hessian)
-    upper = _factorise(hessian, basis)
     aim = np.zeros(len(dual))
-    if len(upper) == 0:
-        return descent, aim, aim, 0.0
     for predicting in (True, False):
         right_side = descent.copy()
         _add_pull(cones, point, aim, right_side)
@@ -239,3 +244,20 @@ def newton_step(
             centre = (then / now) ** 3 * now / len(factor)
             aim = _corrector(cones, point, factor, dual, primal_move, dual_move, centre)
     return step, primal_move, dual_move, reach
+
+
+def newton_step(
+    cones: Cones, basis: Basis, primal: Array, dual: Array, gram: Array, descent: Array
+) -> tuple[Array, Array, Array, float]:
+    """The moves of variables, primal and dual, and their reach, which is zero on failure.
+
+    `gram` is the loss's Hessian in the leading variables.
+    """
+    for ridge in (1e-14, 1e-11, 1e-8):  # duplicate columns and free levels need one
+        point, factor, hessian = _newton_system(
+            cones, basis, primal, dual, gram, len(descent), ridge
+        )
+        lower, failed = lapack.dpotrf(hessian.T, lower=True, clean=False, overwrite_a=True)
+        if not failed:
+            return _predict_and_correct(cones, basis, primal, dual, point, factor, lower.T, descent)
+    return descent, primal, dual, 0.0

@@ -49,7 +49,6 @@ def minimise(
     dual = -primal / np.repeat(bounds, np.diff(cones.start))
     primal[first], dual[first] = bounds, 1.0
     residual, curvature = loss.derivatives(predictor)
-    gram = np.zeros((len(x), len(x)))
     descent, imbalance = np.zeros(len(x)), 1.0
     for iteration in range(60):
         if imbalance <= 100 * tol and primal @ dual <= tol * (
@@ -58,7 +57,7 @@ def minimise(
             break
         if iteration == 0 or curvature is not None:
             scaled = columns if curvature is None else columns * np.sqrt(curvature)
-            gram[:n_columns, :n_columns] = scaled @ scaled.T
+            gram = scaled @ scaled.T
         descent[:n_columns] = columns @ residual
         step, primal_move, dual_move, reach = newton_step(cones, basis, primal, dual, gram, descent)
         length, move = min(0.99 * reach, 1.0), step[:n_columns] @ columns
