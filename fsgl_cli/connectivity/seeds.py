@@ -8,6 +8,7 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.connectivity.cleaning import BLOCK, Cleaning, unit_series
 
 LARGEST_R = 1 - 1e-7
+CACHED_VOXELS = 384
 
 
 @dataclass(frozen=True)
@@ -35,25 +36,39 @@ def seed_signal(series: Array, cleaning: Cleaning, kind: str) -> SeedSignal:
     return SeedSignal(signal, float(explained), float(np.mean(length > 0)))
 
 
+def _moments(series: Array, weights: Array) -> tuple[Array, Array]:
+    """Weighted sums and sums of squares, in blocks that stay in the cache."""
+    sums, squares = np.empty((len(weights), series.shape[1])), np.empty(series.shape[1])
+    for start in range(0, series.shape[1], CACHED_VOXELS):
+        part = slice(start, start + CACHED_VOXELS)
+        block = series[:, part].astype(np.float64)
+        sums[:, part], squares[part] = weights @ block, np.einsum("tv,tv->v", block, block)
+    return sums, squares
+
+
 def _plain_correlations(series: Array, signals: Array) -> Array:
-    """In three passes. Counting from the first volume keeps the sums of squares accurate."""
+    """Against centred signals, the series need no centring of their own."""
+    n = len(series)
+    weights = np.vstack([signals - signals.mean(axis=1, keepdims=True), np.ones(n)])
     with np.errstate(invalid="ignore", divide="ignore"):  # no data gives NaN by itself
-        change = series.astype(np.float64)
-        change -= series[0].astype(np.float64)
-        sums = np.vstack([signals, np.ones(len(series))]) @ change
-        squares = np.einsum("tv,tv->v", change, change) - sums[-1] ** 2 / len(series)
-        return np.asarray(sums[:-1] / np.sqrt(squares))
+        sums, squares = _moments(series, weights)
+        # Where the mean dwarfs the variation, counting from the first volume keeps the digits.
+        flat = np.flatnonzero(sums[-1] ** 2 / n > (1 - 1e-6) * squares)
+        for start in range(0, len(flat), BLOCK):
+            part = flat[start : start + BLOCK]
+            change = series.take(part, axis=1) - series[0, part].astype(np.float64)
+            sums[:, part], squares[part] = _moments(change, weights)
+        return np.asarray(sums[:-1] / np.sqrt(squares - sums[-1] ** 2 / n))
 
 
 def z_maps(series: Array, cleaning: Cleaning, signals: Array) -> Array:
     """Seeds by voxels; NaN where a voxel has no data."""
-    r = np.empty((len(signals), series.shape[1]))
-    step = BLOCK if cleaning.changes_values else 384  # few enough to stay in the cache
-    for start in range(0, series.shape[1], step):
-        part = slice(start, start + step)
-        if cleaning.changes_values:
+    if cleaning.changes_values:
+        r = np.empty((len(signals), series.shape[1]))
+        for start in range(0, series.shape[1], BLOCK):
+            part = slice(start, start + BLOCK)
             units, length = unit_series(series[:, part], cleaning)
             r[:, part] = np.where(length > 0, signals @ units, np.nan)
-        else:
-            r[:, part] = _plain_correlations(cleaning.apply(series[:, part]), signals)
+    else:
+        r = _plain_correlations(cleaning.apply(series), signals)
     return np.asarray(np.arctanh(np.clip(r, -LARGEST_R, LARGEST_R)))

@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -59,11 +60,14 @@ class Image:
     def contents_key(self) -> list[str]:
         return [checksum(path) for path in self.files]
 
+    @cached_property
+    def _unscaled(self) -> bool:
+        return self.intercept == 0 and bool((self.slope == 1).all())
+
     @property
     def exact_dtype(self) -> type:
         """The smaller float type that holds every value exactly."""
-        unscaled = self.intercept == 0 and bool((self.slope == 1).all())
-        return np.float32 if unscaled and np.can_cast(self.dtype, np.float32) else np.float64
+        return np.float32 if self._unscaled and np.can_cast(self.dtype, np.float32) else np.float64
 
     def mention_caveat(self) -> None:
         if self.caveat:
@@ -90,7 +94,7 @@ class Image:
                 pass
 
     def scaled(self, values: Array, volumes: slice) -> Array:
-        if self.intercept == 0 and (self.slope[volumes] == 1).all():
+        if self._unscaled:
             return values
         return np.asarray(values * self.slope[volumes, None] + self.intercept)
 

@@ -4,7 +4,10 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
+from fsgl_cli.connectivity.cleaning import Cleaning
+from fsgl_cli.connectivity.seeds import seed_signal, z_maps
 from tests.helpers import (
     PUBLIC,
     contents,
@@ -38,6 +41,21 @@ def test_maps_equal_numpy_whatever_sign_the_svd_returns(runs, sign, monkeypatch)
         assert not found[~mask].any()
         assert nib.load(f"out/{image}").get_data_dtype() == np.float32
         assert Path("out", bold).exists()
+
+
+@pytest.mark.parametrize("seed_baseline", [0, 2**30])
+def test_a_large_baseline_costs_no_digits(seed_baseline):
+    rng = np.random.default_rng(0)
+    variation = np.round(1024 * rng.standard_normal((50, 9000))) / 1024  # adds to baselines exactly
+    variation[:, :10] = 0
+    series = variation + np.resize([0, 900, 1100, 2**20 + 0.125, 2**36], 9000)
+    series[3, 10:12] = np.inf, np.nan
+    cleaning = Cleaning(np.ones(50, dtype=bool), np.empty((50, 0)))
+    signal = seed_signal(variation[:, 20:24] + seed_baseline, cleaning, "mean").signal
+    (z,) = z_maps(series, cleaning, signal[None])
+    r = stats.zscore(variation[:, 20:24].mean(axis=1)) @ stats.zscore(variation[:, 12:]) / 50
+    assert np.isnan(z[:12]).all()
+    assert z[12:] == pytest.approx(np.arctanh(r), abs=1e-8)
 
 
 @needs_public_data
