@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import data, peers, product
-from benchmarks.measure import measure, ratio, record, run_command
+from benchmarks.measure import measure, measure_in_turn, ratio, record, run_command
 
 CASES = [
     "compile",
@@ -93,14 +93,15 @@ class Bench:
         faster("whole command against SpaceNet", command, theirs, "10")
 
     def adaptive(self):
-        ours = measure("5 x 10: fsgl, plain", product.cross_validation, self.cohort, ONE_PAIR)
-        adaptive = measure(
-            "5 x 10: fsgl, adaptive",
-            product.cross_validation,
-            self.cohort,
-            ONE_PAIR | {"adaptive": True},
+        search = (product.cross_validation, self.cohort)
+        plain, adaptive = measure_in_turn(
+            {
+                "5 x 10: fsgl, plain": (*search, ONE_PAIR),
+                "5 x 10: fsgl, adaptive": (*search, ONE_PAIR | {"adaptive": True}),
+            },
+            rounds=1 if self.real else 3,
         )
-        ratio("adaptive over plain", adaptive["seconds"] / ours["seconds"], "at most 2")
+        ratio("adaptive over plain", adaptive["seconds"] / plain["seconds"], "at most 2")
 
     def paths(self):
         for name, alpha in (("lasso", 1.0), ("group lasso", 0.0)):
@@ -132,16 +133,10 @@ class Bench:
         )
 
     def cores(self):
-        one, two = (
-            measure(
-                f"default search, {jobs} core(s)",
-                product.cross_validation,
-                self.cohort,
-                {"n_jobs": jobs},
-            )
-            for jobs in (1, 2)
-        )
-        ratio("two cores over one", one["seconds"] / two["seconds"], "1.7")
+        one = measure("default search, one core", product.cross_validation, self.cohort, {})
+        two = measure("default search, two cores", product.twice_on_two_cores, self.cohort)
+        ratio("two cores over one, starting workers", one["seconds"] / two["seconds"], "1.7")
+        ratio("two cores over one, workers running", one["seconds"] / two["again"], "1.7")
         with ThreadPoolExecutor(2) as pool:  # what the machine allows: its cores may share hardware
             arguments = ("default search, two at once", product.cross_validation, self.cohort, {})
             both = list(pool.map(lambda _: measure(*arguments)["seconds"], range(2)))
@@ -150,14 +145,15 @@ class Bench:
     def seedmap(self):
         folder = self.scratch / "run"
         data.write_runs(folder, 3.0, 69_000, 1, 196)
-        ours = measure("seed map: fsgl", product.seed_map, folder)
-        faster(
-            "seed map against nilearn",
-            ours,
-            measure("seed map: nilearn", peers.nilearn_seed_map, folder),
-            "5",
+        ours, alone = measure_in_turn(
+            {
+                "seed map: fsgl": (product.seed_map, folder),
+                "seed map: only inflating": (peers.inflate, folder),
+            },
+            rounds=3,
         )
-        alone = measure("seed map: only inflating", peers.inflate, folder)
+        theirs = measure("seed map: nilearn", peers.nilearn_seed_map, folder)
+        faster("seed map against nilearn", ours, theirs, "5")
         ratio("seed map over inflating", ours["seconds"] / alone["seconds"], "at most 1.5")
 
     def groups(self):
@@ -193,6 +189,8 @@ class Bench:
         theirs = measure("5 x 10: SpaceNet TV-L1", peers.spacenet, cohort, test)
         faster("default search against SpaceNet", ours, theirs)
         faster("one pair against SpaceNet", one, theirs)
+        if cohort.y.dtype.kind == "f":
+            faster("whole command against SpaceNet", self._fit_command("maps", cohort), theirs)
 
     def pipeline(self):
         folder = self.scratch / "2mm"

@@ -42,10 +42,23 @@ def record(name, found):
     return found
 
 
+def _in_fresh_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_in_child, function, arguments).result()
+
+
 def measure(name, function, *arguments):
     """`function` returns a dict with `seconds`, and perhaps `gap` and `note`."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return record(name, pool.submit(_in_child, function, arguments).result())
+    return record(name, _in_fresh_process(function, *arguments))
+
+
+def measure_in_turn(calls, rounds):
+    """Each named call's quickest run. Taking turns keeps a machine's drift out of close ratios."""
+    runs = [[_in_fresh_process(*call) for call in calls.values()] for _ in range(rounds)]
+    return [
+        record(name, min(found, key=lambda run: run["seconds"]))
+        for name, *found in zip(calls, *runs, strict=True)
+    ]
 
 
 def run_command(*arguments, module="fsgl_cli", **environment):

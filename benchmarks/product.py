@@ -54,13 +54,19 @@ def cross_validation(cohort, options, test=None):
     kind = FusedSparseGroupLassoClassifierCV if classes else FusedSparseGroupLassoCV
     model = kind(**options, **_structure(cohort))
     seconds, _ = timed(lambda: model.fit(cohort.X, cohort.y))
-    get_reusable_executor(reuse=True).shutdown()  # idle workers would keep this process alive
     found = {"seconds": seconds, "gap": model.cv_results_["max_gap"].max()}
     if test is not None:
         found["note"] = test_score(
             (model.decision_function if classes else model.predict)(test[0]), test[1]
         )
     return found
+
+
+def twice_on_two_cores(cohort):
+    """The first search starts the workers, which load the kernels; the second reuses them."""
+    first, second = (cross_validation(cohort, {"n_jobs": 2}) for _ in range(2))
+    get_reusable_executor(reuse=True).shutdown()  # idle workers would keep this process alive
+    return first | {"again": second["seconds"], "note": f"again: {second['seconds']:.1f} s"}
 
 
 def test_score(score, y):
