@@ -4,6 +4,7 @@ import codecs
 import json
 import os
 import uuid
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -97,10 +98,14 @@ def json_bytes(content: Any) -> bytes:
 
 @cache
 def _digest(path: Path, *state: int) -> str:
-    digest = xxhash.xxh3_128()
     with path.open("rb", buffering=0) as stream:
-        while chunk := stream.read(2**18):
-            digest.update(chunk)
+        return checksum_of(iter(lambda: stream.read(2**18), b""))
+
+
+def checksum_of(chunks: Iterable[bytes]) -> str:
+    digest = xxhash.xxh3_128()
+    for chunk in chunks:
+        digest.update(chunk)
     return f"xxh128:{digest.hexdigest()}"
 
 

@@ -14,6 +14,7 @@ from fsgl_cli.io.files import (
     check_readable,
     check_version,
     checksum,
+    checksum_of,
     json_bytes,
     read_json,
     safe_name,
@@ -106,9 +107,7 @@ def save_model(model: StoredModel, write: Callable[[str, bytes], None]) -> None:
         "classes": model.classes and asdict(model.classes),
         "diagnosis": model.diagnosis and asdict(model.diagnosis),
         "threshold": model.threshold and asdict(model.threshold),
-        "checksums": {
-            name: f"xxh128:{xxhash.xxh3_128_hexdigest(data)}" for name, data in images.items()
-        },
+        "checksums": {name: checksum_of([data]) for name, data in images.items()},
         "training_ids": sorted(model.training_ids),
     }
     for name, data in (images | {"model.json": json_bytes(described)}).items():
