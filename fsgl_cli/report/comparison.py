@@ -76,10 +76,9 @@ def compare_page(
     page.summary = [
         f"Of {len(rows)} methods, {best['method']} had the lowest cross-validated error in "
         f"{best['train_n']} training subjects. In {best['test_n']} test subjects its "
-        f"{SCORE_HEADINGS[main[0]]} was {score[0]} (95% interval {score[1]} to "
-        f"{score[2]}); ridge had "
-        f"{shown(rows[0][f'test_{main[0]}'])}. Picking a method by its test score would "
-        "be optimistic.",
+        f"{SCORE_HEADINGS[main[0]]} was {score[0]} (95% interval {score[1]} to {score[2]}); ridge "
+        f"had {shown(rows[0][f'test_{main[0]}'])}. Picking a method by its test score would be "
+        "optimistic.",
         LAMBDA_SCALE,
     ]
     page.section("Comparison")
@@ -109,11 +108,9 @@ def compare_page(
     page.methods = [
         *methods.model(options, recipe, best["train_n"], len(space)),
         *methods.tuning(options, recipe, methods.folds(options, n_folds, own)),
-        "Plain and adaptive fits at each pair were compared with ridge and an elastic "
-        "net (L1 share "
-        f"0.01), tuned on the same folds, in {best['test_n']} test subjects. Intervals "
-        "are percentiles "
-        f"of {options.resamples:,} bootstrap samples of "
+        "Plain and adaptive fits at each pair were compared with ridge and an elastic net (L1 "
+        f"share 0.01), tuned on the same folds, in {best['test_n']} test subjects. Intervals are "
+        f"percentiles of {options.resamples:,} bootstrap samples of "
         f"{f'the test set, by {options.keep_together}' if by_unit else 'the test subjects'}.",
     ]
     return page

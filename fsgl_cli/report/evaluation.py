@@ -50,9 +50,8 @@ def evaluate_page(
     page.summary = [
         f"In nested cross-validation of {counted(scores['n'], 'subject')}, "
         f"{in_words(scored, scores)}",
-        f"Its {error} of {shown(scores[key])} compares with {shown(mean[key])} without "
-        "the images and "
-        f"{shown(ridge[key])} for ridge.{verdict}",
+        f"Its {error} of {shown(scores[key])} compares with {shown(mean[key])} without the images "
+        f"and {shown(ridge[key])} for ridge.{verdict}",
     ]
     page.section("Nested cross-validation")
     prediction_figure(
@@ -69,9 +68,8 @@ def evaluate_page(
     inner = methods.folds(options, options.folds, False)
     page.methods = [
         *methods.model(options, recipe, scores["n"], n_voxels),
-        "Performance was estimated by nested cross-validation with an outer loop of "
-        f"{outer}, in each "
-        "of which the scaling and everything that depends on the outcome was refitted.",
+        f"Performance was estimated by nested cross-validation with an outer loop of {outer}, in "
+        "each of which the scaling and everything that depends on the outcome was refitted.",
         *methods.tuning(options, recipe, f"up to {inner}"),
         *([methods.THRESHOLD] if scored.diagnosis else []),
     ]

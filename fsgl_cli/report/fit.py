@@ -177,9 +177,8 @@ def fit_page(result: FitResult, options: Fit) -> Page:
             result.recipe,
             methods.folds(options, result.n_folds, bool(options.fold_column)),
         ),
-        f"The final model had alpha = {model.facts['alpha']:g}, gamma = "
-        f"{model.facts['gamma']:g} and "
-        f"lambda = {model.facts['lambda']:.4g}, and reached a gap of {trained.gap:.1e}.",
+        f"The final model had alpha = {model.facts['alpha']:g}, gamma = {model.facts['gamma']:g} "
+        f"and lambda = {model.facts['lambda']:.4g}, and reached a gap of {trained.gap:.1e}.",
         "Its forward pattern was computed as in Haufe et al. 2014.",
     ]
     if options.bootstrap:

@@ -51,9 +51,8 @@ def seed_maps(record: dict[str, Any]) -> list[str]:
     signal = "first eigenvariate" if used["seed-signal"] == "eigenvariate" else "mean"
     sentences = [
         *_cleaning(used),
-        "Connectivity maps were the Fisher z of each voxel's Pearson correlation "
-        f"with the {signal} "
-        f"of the seed ({listing(Path(name).name for name in given)}; "
+        "Connectivity maps were the Fisher z of each voxel's Pearson correlation with the "
+        f"{signal} of the seed ({listing(Path(name).name for name in given)}; "
         f"{listing(sizes.values())} voxels).",
     ]
     if "bids" in used:
@@ -140,9 +139,8 @@ def tuning(options: Model, recipe: Recipe, described_folds: str) -> list[str]:
     if options.select == "1se":
         rule = f"the largest lambda within one standard error of {rule}"
     return [
-        f"Cross-validation with {described_folds} searched (alpha, gamma) = "
-        f"{listing(pairs, 99)} and "
-        f"{counted(len(recipe.lams or ()) or recipe.n_lams, 'value')} of lambda for {rule}."
+        f"Cross-validation with {described_folds} searched (alpha, gamma) = {listing(pairs, 99)} "
+        f"and {counted(len(recipe.lams or ()) or recipe.n_lams, 'value')} of lambda for {rule}."
     ]
 
 

@@ -130,8 +130,7 @@ def in_words(scored: Scored, scores: dict[str, Any]) -> str:
     if "auc" in scores:
         parts.append(
             f"{'Its' if parts else 'its'} score separated the diagnoses with AUC "
-            f"{shown(scores['auc'])} "
-            f"and accuracy {shown(scores['accuracy'])}."
+            f"{shown(scores['auc'])} and accuracy {shown(scores['accuracy'])}."
         )
     return " ".join(parts)
 
@@ -151,9 +150,8 @@ def predict_page(
     coefficient_section(page, Anatomy.behind(model.space.union), model.space.split(model.coef))
     page.methods = [
         "The fitted fused sparse group lasso (Beer et al. 2018) was applied to "
-        f"{counted(len(rows), 'subject')}, "
-        f"with the scaling and covariate effects of its {model.facts['n_subjects']} "
-        "training subjects.",
+        f"{counted(len(rows), 'subject')}, with the scaling and covariate effects of its "
+        f"{model.facts['n_subjects']} training subjects.",
         *([methods.THRESHOLD] if model.threshold else []),
     ]
     return page

@@ -4,8 +4,7 @@ REFERENCES = {
     "Abraham et al. 2014": "Abraham A, et al. (2014). Machine learning for neuroimaging with "
     "scikit-learn. Frontiers in Neuroinformatics 8:14.",
     "Beer et al. 2018": "Beer JC, Aizenstein HJ, Anderson SJ, Krafty RT (2018). "
-    "Incorporating prior "
-    "information with fused sparse group lasso. arXiv:1801.06594.",
+    "Incorporating prior information with fused sparse group lasso. arXiv:1801.06594.",
     "Berrett et al. 2020": "Berrett TB, Wang Y, Barber RF, Samworth RJ (2020). The conditional "
     "permutation test for independence while controlling for confounders. Journal of the Royal "
     "Statistical Society B 82:175-197.",
@@ -15,11 +14,10 @@ REFERENCES = {
     "Freedman and Lane 1983": "Freedman D, Lane D (1983). A nonstochastic interpretation of "
     "reported significance levels. Journal of Business & Economic Statistics 1:292-298.",
     "Haufe et al. 2014": "Haufe S, et al. (2014). On the interpretation of weight "
-    "vectors of linear "
-    "models in multivariate neuroimaging. NeuroImage 87:96-110.",
+    "vectors of linear models in multivariate neuroimaging. NeuroImage 87:96-110.",
     "Jacob et al. 2009": "Jacob L, Obozinski G, Vert J-P (2009). Group lasso with "
-    "overlap and graph "
-    "lasso. Proceedings of the 26th International Conference on Machine Learning, 433-440.",
+    "overlap and graph lasso. Proceedings of the 26th International Conference on Machine "
+    "Learning, 433-440.",
 }
 
 

@@ -77,9 +77,8 @@ def warn_of_fit(trained: Trained, options: Model, name: str = "") -> None:
         end = "smallest" if trained.index else "largest"
         if trained.index or options.lambda_ or trained.choice.method.kind == "ridge":
             notify(
-                f"{prefix}The best lambda, {trained.choice.lam:.4g}, is at the end of "
-                "the path (its "
-                f"{end}); one beyond it may do better."
+                f"{prefix}The best lambda, {trained.choice.lam:.4g}, is at the end of the path "
+                f"(its {end}); one beyond it may do better."
             )
     if curve and trained.choice.method.adaptive and options.adaptive_scope == "training-set":
         notify(

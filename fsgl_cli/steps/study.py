@@ -242,9 +242,8 @@ def _usable_voxels(X: Array, plan: Plan, mask_path: Path) -> Array:
         )
     if not keep.all():
         notify(
-            f"Dropped {np.sum(~keep):,} of {counted(len(keep), 'voxel')}: "
-            f"{np.sum(~complete):,} with "
-            f"no data in some training subject, {np.sum(complete & ~keep):,} constant."
+            f"Dropped {np.sum(~keep):,} of {counted(len(keep), 'voxel')}: {np.sum(~complete):,} "
+            f"with no data in some training subject, {np.sum(complete & ~keep):,} constant."
         )
     return np.asarray(keep)
 
