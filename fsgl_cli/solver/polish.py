@@ -2,7 +2,8 @@
 
 A solution with few distinct levels is the hard case for ADMM and the easy one here. At the
 contracted optimum, a penalty step shows which voxels should leave their level. Where it shows
-little, a maximum flow either certifies the point or finds the cut. Neither touches the data.
+little, or following it gains nothing, a maximum flow either certifies the point or finds the cut.
+Neither touches the data.
 """
 
 import numpy as np
@@ -208,7 +209,7 @@ class Polisher:
             gap = problem.gap(best.objective, problem.lower_bound(lam, state))
             if gap <= tol:
                 break
-            if len(state.flow) and share < 0.5:
+            if len(state.flow) and (share < 0.5 or stalls):
                 gap, *cut = self._cut(lam, best, state, optimal_flow, tol)
                 if gap <= tol:
                     break

@@ -59,6 +59,15 @@ def test_the_authors_draws(draw):
     assert len(disputed) <= 0.03 * len(rows)
 
 
+def test_an_optimum_with_nearly_tied_levels_is_certified():
+    X, noise = study._draw(100, 0, 81, 2)
+    y = X @ study.true_coefficients("9B") + noise
+    case, lam = Case(X[:50], y[:50], study.group_labels("B"), EDGES), study.LAMBDAS[34]
+    fit = FusedSparseGroupLasso(lam, alpha=1, gamma=0.2, standardize=False, **case.structure)
+    assert fit.fit(case.X, case.y).converged_
+    assert fit.coef_ == pytest.approx(Oracle(case, lam, 1, 0.2, standardize=False).coef, abs=1e-3)
+
+
 def test_simulate_resumes_from_shards_and_its_tables_agree(monkeypatch):
     monkeypatch.setattr(study, "PAIRS", [(0.0, 0.2), (1.0, 1.0)])
     monkeypatch.setattr(study, "LAMBDAS", np.logspace(2, 0, 5))
