@@ -38,13 +38,14 @@ def _layouts(page: Page, layouts: dict[str, tuple[str, Array, Array]]) -> None:
     )
 
 
-def _scenario(page: Page, name: str, results: list[dict[str, Array]], rows: Rows) -> None:
+def _scenario(
+    page: Page, name: str, results: list[dict[str, Array]], rows: Rows, winners: dict[str, Any]
+) -> None:
     figure, axes = panels(2, 2, height=3.0)
-    places = range(len(rows))
+    places, pairs = range(len(rows)), [(row["alpha"], row["gamma"]) for row in rows]
     for panel, (key, label) in zip(axes, _ERRORS.items(), strict=False):
-        panel.axvline(
-            int(np.argmax([row[f"{key}_wins"] for row in rows])), color=COLOURS[1], alpha=0.25, lw=9
-        )
+        place = pairs.index((winners[f"{key}_alpha"], winners[f"{key}_gamma"]))
+        panel.axvline(place, color=COLOURS[1], alpha=0.25, lw=9)
         panel.boxplot(
             np.array([r[key] for r in results]),
             positions=places,
@@ -93,9 +94,9 @@ def study_page(
         "The most frequent winner by each error, with its wins (table2.tsv).",
     )
     _layouts(page, layouts)
-    for name, (title, _, _) in layouts.items():
+    for (name, (title, _, _)), row in zip(layouts.items(), winners, strict=True):
         page.section(f"{name}. {title}")
-        _scenario(page, name, results[name], summary[name])
+        _scenario(page, name, results[name], summary[name], row)
     page.methods = [
         f"Following Beer et al. 2018, each of {counted(repeats, 'repeat')} drew 50 training and "
         "50 test images of 20 x 20 independent standard normal pixels, and noise of variance 4. "
