@@ -37,6 +37,15 @@ def _renumber(label: Array) -> Array:
 
 
 @kernel
+def _differs(terms: Terms, values: Array) -> Array:
+    """For each edge, whether its voxels' values differ."""
+    differs = np.empty(len(terms.head), dtype=np.bool_)
+    for e in range(len(differs)):
+        differs[e] = values[terms.head[e]] != values[terms.tail[e]]
+    return differs
+
+
+@kernel
 def _inside_nodes(terms: Terms, flow: Array, node: Array) -> Array:
     """The flow, with the edges between nodes marked as full."""
     marked = flow.copy()
@@ -52,13 +61,13 @@ class Polisher:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.terms = problem, problem.terms
         self.node = np.full(problem.design.n_voxels, -1)
-        self.n_nodes = self.last_rounds = 0
+        self.n_nodes = 0
         self.spent = 0.0  # in the units of `Problem.sweep_cost`
 
     def start_from(self, coef: Array) -> None:
         """Make a node of each connected level of `coef`."""
         terms = self.terms
-        zone = certificate.flat_zones(terms, terms.fusion * (coef[terms.head] != coef[terms.tail]))
+        zone = certificate.flat_zones(terms, terms.fusion * _differs(terms, coef))
         self._set_nodes(np.where((coef != 0) | self.problem.penalty.pure_fusion, zone, -1))
 
     def _set_nodes(self, label: Array) -> None:
@@ -137,7 +146,7 @@ class Polisher:
         """Route the gradient exactly. Returns the gap, and the pieces of a minimum cut."""
         terms, problem = self.terms, self.problem
         self.spent += 80 * problem.sweep_cost
-        tied = best.coef[terms.head] == best.coef[terms.tail]
+        tied = ~_differs(terms, best.coef)
         flow = np.where(tied, state.flow, optimal_flow)
         centre, slack = self._intervals(best, state, tol / 2)
         load = certificate.remainder(terms, state.correlation / lam, flow) - centre
@@ -145,7 +154,7 @@ class Polisher:
         flow, side, left = maxflow.balance(terms.head, terms.tail, cap, tied, flow, load, slack)
         gap = problem.gap(best.objective, problem.lower_bound(lam, state._replace(flow=flow)))
         state.flow[:] = np.clip(flow, -terms.fusion, terms.fusion)
-        apart = terms.fusion * (side[terms.head] != side[terms.tail])
+        apart = terms.fusion * _differs(terms, side)
         piece = certificate.flat_zones(terms, _inside_nodes(terms, apart, self.node))
         return gap, piece, side * (np.abs(left) + 1e-3 * np.abs(left).max())
 
@@ -189,12 +198,9 @@ class Polisher:
     ) -> tuple[Candidate | None, float, int]:
         """Rounds from the current nodes and `state`, which ends at the last round's solution."""
         problem, best, gap, previous = self.problem, None, np.inf, np.inf
-        stalls, done = 0, 0
+        stalls, done, accuracy = 0, 0, min(max(1e-5 * tol, 1e-12), 1e-8)
         while done < min(max_rounds, MAX_ROUNDS) and stalls < 4 and self.spent < budget:
             done += 1
-            # Rounds that are unlikely to be the last only need to show where to split.
-            rough = done < self.last_rounds - 1 and gap > 0.05
-            accuracy = 1e-5 if rough else min(max(1e-5 * tol, 1e-12), 1e-8)
             if not self._solve_nodes(lam, state, accuracy):
                 break
             best = problem.candidate(
@@ -216,5 +222,4 @@ class Polisher:
                 self._free(*cut)
             if share > 0 or stalls or gap > 0.1:
                 self._free(piece, move)
-        self.last_rounds = done
         return best, gap, done
