@@ -209,7 +209,7 @@ class LogisticLoss(Loss):
         single, unit = self.design.single
         for _ in range(n_iter):
             centre = state.fitted - state.fitted_subgradient / kappa
-            residual, shift = self._step(centre, lam * kappa)
+            residual, shift = self._step(self, centre, lam * kappa)
             balance = kernels.finish_iteration(
                 terms, single, unit, state, residual, shift, lam, kappa, sweeps
             )
@@ -217,11 +217,13 @@ class LogisticLoss(Loss):
 
 
 class _LogisticStep:
-    """ADMM's loss step by Newton's method in X's row space, reusing a Hessian while it holds."""
+    """ADMM's loss step by Newton's method in X's row space, reusing a Hessian while it holds.
+
+    It keeps no reference to its loss: the cycle would keep every finished fold's matrix alive.
+    """
 
     def __init__(self, loss: LogisticLoss) -> None:
         values, vectors = loss.design.spectrum
-        self.loss = loss
         self.rank = len(values)
         self.rows = np.vstack([np.sqrt(values)[:, None] * vectors, loss.basis.T])
         self.inverse_values = np.concatenate([1 / values, np.ones(loss.basis.shape[1])])
@@ -244,8 +246,8 @@ class _LogisticStep:
         ratio = (curvature + floor) / (self.curvature + floor + 1e-300)
         return bool(ratio.max() > 1.6 or ratio.min() < 0.3)
 
-    def __call__(self, centre: Array, rho: float) -> tuple[Array, Array]:
-        loss, rows, rank = self.loss, self.rows, self.rank
+    def __call__(self, loss: LogisticLoss, centre: Array, rho: float) -> tuple[Array, Array]:
+        rows, rank = self.rows, self.rank
         ridge = np.where(np.arange(len(rows)) < rank, rho, 0.0)
         # Start from the last predictor, which moves far less than the centre does.
         free = loss.basis @ self.weights[rank:]
