@@ -45,10 +45,10 @@ class ManyProblems(InputError):
         return "\n".join([f"{len(self.messages)} problems:", *(f"- {m}" for m in self.messages)])
 
 
-def listing(items: Iterable[object], most: int = 12) -> str:
+def listing(items: Iterable[object], most: int = 12, separator: str = ", ") -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    return separator.join(names[:most]) + rest
 
 
 def counted(number: int, noun: str) -> str:

@@ -100,9 +100,7 @@ def warn_of_twins(ids: Sequence[str], keys: Iterable[object]) -> None:
             f"The map is zero throughout the mask in {counted(len(blank), 'subject')}: "
             f"{listing(blank)}."
         )
-    if twins := [
-        listing(names, 6).replace(", ", " = ") for names in owners.values() if len(names) > 1
-    ]:
+    if twins := [listing(names, 6, " = ") for names in owners.values() if len(names) > 1]:
         notify(
             "Within the mask, some subjects have the same image, which can make scores "
             f"optimistic: {listing(twins, 6)}."
