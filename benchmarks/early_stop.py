@@ -8,9 +8,8 @@ import argparse
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
-from sklearn.model_selection import PredefinedSplit
 
-from fsgl_cli import FusedSparseGroupLassoCV, grid_edges
+from fsgl_cli import grid_edges
 from fsgl_cli.synthetic import study
 from fsgl_cli.tasks import single_threaded
 
@@ -56,14 +55,7 @@ def stopped_early(X, y, groups, lam, alpha, gamma, tol=1e-4):
 
 def main(scenario, alpha, gamma):
     truth, groups = study.true_coefficients(scenario), study.group_labels(scenario[1])
-    model = FusedSparseGroupLassoCV(
-        pairs=[(alpha, gamma)],
-        lams=study.LAMBDAS,
-        cv=PredefinedSplit(np.arange(study.N_TRAIN) % 5),
-        groups=groups,
-        edges=EDGES,
-        standardize=False,
-    )
+    model = study.estimator(scenario).set_params(pairs=[(alpha, gamma)])
     rows = []
     for seed in range(1, 101):
         X, noise = authors_sample(seed)

@@ -76,20 +76,25 @@ class Repeat:
     number: int  # from 1; every scenario sees the same images and noise
 
 
+def estimator(scenario: str) -> FusedSparseGroupLassoCV:
+    """With the paper's folds and lambdas; the caller sets the pair."""
+    fold = np.arange(N_TRAIN) % 5
+    splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(5)]
+    return FusedSparseGroupLassoCV(
+        lams=LAMBDAS,
+        cv=splits,
+        groups=group_labels(scenario[1]),
+        edges=grid_edges(np.ones((SIDE, SIDE), dtype=bool)),
+        standardize=False,
+    )
+
+
 def run_repeat(seed: int, repeat: Repeat) -> Result:
     """For each pair: lambda, the three errors, convergence, and further subjects' predictions."""
     beta = true_coefficients(repeat.scenario)
     X, noise = _draw(N_TRAIN + N_TEST, seed, repeat.number, 2)
     y = X @ beta + noise
-    fold = np.arange(N_TRAIN) % 5
-    splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(5)]
-    model = FusedSparseGroupLassoCV(
-        lams=LAMBDAS,
-        cv=splits,
-        groups=group_labels(repeat.scenario[1]),
-        edges=grid_edges(np.ones((SIDE, SIDE), dtype=bool)),
-        standardize=False,
-    )
+    model = estimator(repeat.scenario)
     rows, further, others = [], [], further_subjects(seed)[0]
     for pair in PAIRS:
         model.set_params(pairs=[pair]).fit(X[:N_TRAIN], y[:N_TRAIN])
