@@ -11,7 +11,7 @@ from fsgl_cli.errors import DataError, about
 from fsgl_cli.inference.held_out import score_held_out
 from fsgl_cli.inference.intervals import Bootstrap, Interval
 from fsgl_cli.io.tables.table import as_rows, table_bytes
-from fsgl_cli.model.blend import blend_of, member_table
+from fsgl_cli.model.blend import member_table
 from fsgl_cli.model.decoders import Lattice
 from fsgl_cli.model.diagnosis import diagnosis_scores
 from fsgl_cli.model.linear import LinearModel, without_images
@@ -134,11 +134,7 @@ def _make(workspace: Workspace, plan: ComparePlan, options: Compare) -> list[str
         # Times differ from run to run, so only --peers asks for them.
         run = watch if options.peers else workspace.run
         fitted = train_each(study.data, recipe, plan.splits, run)
-        by_method = {trained.choice.method: trained for trained in fitted}
-        ridge = by_method[RIDGE]
-        if recipe.blend:
-            plain = [t for m, t in by_method.items() if m.kind == "fsgl" and not m.adaptive]
-            fitted.append(blend_of(ridge, plain))
+        ridge = fitted[recipe.methods.index(RIDGE)]
         judge = _Judge(study, options, ridge.model)
         compared = [judge.ours(trained) for trained in fitted]
     tuning = []

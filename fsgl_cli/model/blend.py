@@ -1,4 +1,4 @@
-"""A weighted average of ridge and each pair's best fit, which is still one linear model."""
+"""A weighted average of two ridges and each pair's best fit, which is still one linear model."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,10 +9,10 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.model.linear import LinearModel
 from fsgl_cli.model.outcomes import OutcomeKind
 from fsgl_cli.model.outcomes.base import Baseline
+from fsgl_cli.model.recipe import RIDGES
 from fsgl_cli.model.trained import Blend, Trained
 
 FIXED_PART = 0.5  # of the shares; learning them all from a few folds adds more noise than it saves
-RIDGE_SHARE = 0.5  # of the fixed part
 
 
 def best_shares(kind: OutcomeKind, predicted: Array, observed: Array, start: Array) -> Array:
@@ -37,17 +37,18 @@ def best_shares(kind: OutcomeKind, predicted: Array, observed: Array, start: Arr
 
 
 def _shares(members: list[Trained]) -> Array:
-    n_pairs, curve = len(members) - 1, members[0].curve
+    """Of the fixed part, each ridge gets as much as all the pairs together."""
+    n_pairs, curve = len(members) - len(RIDGES), members[0].curve
     assert curve is not None
-    fixed = np.array([RIDGE_SHARE, *[(1 - RIDGE_SHARE) / n_pairs] * n_pairs])
+    fixed = np.array([1.0] * len(RIDGES) + [1 / n_pairs] * n_pairs) / (len(RIDGES) + 1)
     predicted = np.array([member.out_of_fold for member in members])
     learnt = best_shares(members[0].setup.data.kind, predicted, curve.observed, fixed)
     return np.asarray(FIXED_PART * fixed + (1 - FIXED_PART) * learnt)
 
 
-def blend_of(ridge: Trained, pairs: list[Trained]) -> Trained:
-    """All were tuned on the same folds of the same subjects."""
-    members = [ridge, *pairs]
+def blend_of(members: list[Trained]) -> Trained:
+    """The ridges and then the pairs, all tuned on the same folds of the same subjects."""
+    pairs = members[len(RIDGES) :]
     shares, models = _shares(members), [member.model for member in members]
     sparse = min(pairs, key=lambda trained: trained.curve.error.min() if trained.curve else 0.0)
 
@@ -74,8 +75,8 @@ def member_table(blend: Blend) -> list[dict[str, Any]]:
     return [
         {
             "method": member.choice.method.name,
-            "alpha": member.choice.method.alpha if k else None,  # ridge comes first
-            "gamma": member.choice.method.gamma if k else None,
+            "alpha": member.choice.method.alpha if k >= len(RIDGES) else None,
+            "gamma": member.choice.method.gamma if k >= len(RIDGES) else None,
             "lambda": member.choice.lam,
             "share": float(share),
             "cv_error": member.cv_error,

@@ -25,7 +25,7 @@ PARAMETERS: Described = {
         "within one standard error of it."),
     "search": ("'staged' or 'full'", "Solve to `cv_tol` only the candidates that could win, or "
         "all of them."),
-    "blend": ("bool", "Predict with a weighted average of ridge and each pair's best fit."),
+    "blend": ("bool", "Predict with an average of two ridge fits and each pair's best fit."),
     "n_jobs": ("int or None", "The number of joblib workers for tuning. None means one, and -1 "
         "every core."),
     "groups": ("array or None", "A label for each column of X, or a (columns, groups) matrix of 0 "

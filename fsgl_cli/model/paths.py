@@ -15,7 +15,7 @@ from fsgl_cli.model.linear import LinearModel
 from fsgl_cli.model.preparation.pipeline import Preparation, is_large
 from fsgl_cli.model.preparation.step import Settings
 from fsgl_cli.model.recipe import RIDGE, Method, Solver
-from fsgl_cli.model.weights import adaptive_weights
+from fsgl_cli.model.weights import adaptive_weights, ridge_freedom
 from fsgl_cli.solver import admm, elastic, reference
 from fsgl_cli.solver.ceiling import lambda_ceiling
 from fsgl_cli.solver.design import Design
@@ -130,7 +130,7 @@ class Fitter:
     def default_lams(self, method: Method, n_lams: int) -> Array:
         """From where the model turns empty. Ridge never does, so it spans the data's scale."""
         losses, design = self.training.losses, self.training.design
-        if method.kind == "ridge":
+        if method.kind in ("ridge", "weighted ridge"):
             curvature = self.training.kind.curvature
             typical = curvature * design.sum_of_squares / min(design.voxels.shape) or 1.0
             return np.asarray(typical * np.logspace(3, -3, 31))
@@ -148,6 +148,8 @@ class Fitter:
         losses, solver = self.training.losses, self.solver
         if method.kind == "ridge":
             return [elastic.ridge_path(loss, lams) for loss in losses]
+        if method.kind == "weighted ridge":
+            return [elastic.ridge_path(loss, lams, ridge_freedom(loss)) for loss in losses]
         if method.kind == "elastic net":
             return [elastic.elastic_net_path(loss, method.alpha, lams) for loss in losses]
         if solver.name == "reference":

@@ -16,7 +16,7 @@ Pair = tuple[float, float]  # alpha and gamma
 
 @dataclass(frozen=True)
 class Method:
-    kind: Literal["fsgl", "ridge", "elastic net"] = "fsgl"
+    kind: Literal["fsgl", "ridge", "weighted ridge", "elastic net"] = "fsgl"
     alpha: float = float("nan")
     gamma: float = float("nan")
     adaptive: bool = False
@@ -35,6 +35,8 @@ class Method:
 
 
 RIDGE = Method("ridge", 0.0)
+WEIGHTED_RIDGE = Method("weighted ridge", 0.0)
+RIDGES = RIDGE, WEIGHTED_RIDGE  # the dense members of a blend
 ELASTIC_NET = Method("elastic net", ELASTIC_NET_L1_SHARE)
 
 

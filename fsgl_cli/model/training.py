@@ -8,7 +8,7 @@ from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.folds import Split
 from fsgl_cli.model.layout import Layout
 from fsgl_cli.model.paths import FitSetup, Pilot
-from fsgl_cli.model.recipe import RIDGE, Recipe
+from fsgl_cli.model.recipe import RIDGE, RIDGES, Recipe
 from fsgl_cli.model.search import search
 from fsgl_cli.model.trained import Choice, Trained
 from fsgl_cli.model.tuning import Curve, cross_validate
@@ -42,11 +42,12 @@ def _curves(
     setup: FitSetup, recipe: Recipe, splits: list[Split], run: Runner, each_wins: bool
 ) -> list[Curve]:
     given = None if recipe.lams is None else np.unique(recipe.lams)[::-1]
+    methods = dict.fromkeys(RIDGES * recipe.blend + recipe.methods)
     paths = [
         (method, given)
         if given is not None and method.kind == "fsgl"
         else (method, setup.fitter(setup.data.rows).default_lams(method, recipe.n_lams))
-        for method in (RIDGE,) * (recipe.blend and not each_wins) + recipe.methods
+        for method in methods
     ]
     setup.release()
     return search(setup, paths, splits, recipe, run, each_wins)
@@ -103,8 +104,7 @@ def train(
         if recipe.has_choice or recipe.blend or validate:
             curves = _curves(setup, recipe, splits, run, each_wins=False)
         if recipe.blend:
-            ridge, *pairs = _fit_choices(setup, recipe, curves, curves[1:], run)
-            return blend_of(ridge, pairs)
+            return blend_of(_fit_choices(setup, recipe, curves, curves[len(RIDGES) :], run))
         best = sorted(curves, key=lambda curve: curve.error.min())[:1]
         return _fit_choices(setup, recipe, best, curves, run)[0]
 
@@ -112,8 +112,17 @@ def train(
 def train_each(
     data: Dataset, recipe: Recipe, splits: list[Split], run: Runner = in_process
 ) -> list[Trained]:
-    """Every one of the recipe's methods, each at its own best lambda."""
+    """Every one of the recipe's methods, each at its own best lambda, and then any blend.
+
+    The blend is of the pairs that are not adaptive.
+    """
     with single_threaded():
         setup = prepare(data, recipe, splits)
         curves = _curves(setup, recipe, splits, run, each_wins=True)
-        return _fit_choices(setup, recipe, curves, curves, run)
+        asked = [curve for curve in curves if curve.method in recipe.methods]
+        fitted = {t.choice.method: t for t in _fit_choices(setup, recipe, curves, asked, run)}
+        each = [fitted[method] for method in recipe.methods]
+        if recipe.blend:
+            plain = [m for m in recipe.methods if m.kind == "fsgl" and not m.adaptive]
+            each.append(blend_of([fitted[method] for method in (*RIDGES, *plain)]))
+        return each

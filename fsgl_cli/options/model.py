@@ -70,8 +70,8 @@ class Confounds:
 @dataclass(frozen=True, kw_only=True)
 class Blended:
     blend: bool = flag(
-        "Average ridge and the best fit of each (alpha, gamma) pair. It tends to predict better, "
-        "but its map is not sparse."
+        "Average two ridge fits and the best fit of each (alpha, gamma) pair. It tends to predict "
+        "better, but its map is not sparse."
     )
 
 

@@ -97,11 +97,12 @@ def _summary(result: FitResult, options: Fit, scored: Scored) -> list[str]:
         f"{trained.sparse.gap:.1e})."
     ]
     if trained.blend:
+        ridge, weighted, *pairs = trained.blend.shares
         lines.append(
-            f"The model is a blend of ridge ({trained.blend.shares[0]:.0%}) and "
-            f"{counted(len(trained.blend.members) - 1, 'sparse fit')}. It is dense: every "
-            f"{words.feature} has a coefficient. The largest gap of a "
-            f"member is {trained.gap:.1e}."
+            f"The model is a blend of ridge ({ridge:.0%}), weighted ridge ({weighted:.0%}) and "
+            f"{counted(len(pairs), 'sparse fit')} ({sum(pairs):.0%}). It is dense: every "
+            f"{words.feature} has a coefficient. The largest gap of a member is "
+            f"{trained.gap:.1e}."
         )
     if trained.curve is not None:
         error = result.model.kind.words.error

@@ -3,11 +3,12 @@
 from pathlib import Path
 
 from fsgl_cli.errors import counted, listing
-from fsgl_cli.model.blend import FIXED_PART, RIDGE_SHARE
+from fsgl_cli.model.blend import FIXED_PART
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.exchange import Exchange
 from fsgl_cli.model.resampler import Resampler
 from fsgl_cli.model.search import LOOSE_TOL
+from fsgl_cli.model.weights import CORRELATION_POWER
 from fsgl_cli.report.procedure import Procedure
 from fsgl_cli.report.seedmap_methods import seed_maps
 from fsgl_cli.version import __version__
@@ -152,10 +153,12 @@ def tuning(done: Procedure, described_folds: str) -> list[str]:
 
 def blend(done: Procedure, where: str = "") -> str:
     return (
-        "The blend averaged the coefficients of ridge regression and of each pair at its chosen "
-        f"lambda. {FIXED_PART:.0%} of the shares were fixed ({RIDGE_SHARE:.0%} of that for ridge), "
-        f"and the rest minimised the {done.data.kind.words.error} of the tuning folds' "
-        f"predictions{where}."
+        "The blend averaged the coefficients of ridge regression, of a weighted ridge regression "
+        "and of each pair, all at their chosen lambdas. In the weighted ridge, each "
+        f"{done.features.words.feature}'s penalty was divided by its correlation with the outcome "
+        f"to the power of {CORRELATION_POWER}, as learnt in each training fold. {FIXED_PART:.0%} "
+        "of the shares were fixed, with a third for each ridge and a third for the pairs, and the "
+        f"rest minimised the {done.data.kind.words.error} of the tuning folds' predictions{where}."
     )
 
 

@@ -84,12 +84,17 @@ class Design:
         self.voxels = np.require(voxels, np.float32 if single else np.float64, ["C", "W"])
         self.n_voxels, self.n_subjects = self.voxels.shape
 
-    def blocks(self, chosen: Array | None = None) -> Iterator[Array]:
-        """The rows of all voxels, or of those with the `chosen` indices, in float64."""
+    def blocks(self, chosen: Array | None = None, weights: Array | None = None) -> Iterator[Array]:
+        """The rows of all voxels, or of those with the `chosen` indices, in float64.
+
+        Each is multiplied by the root of its voxel's weight, if there are any.
+        """
         step = max(1, BLOCK_VALUES // self.n_subjects)
         for start in range(0, self.n_voxels if chosen is None else len(chosen), step):
             run = slice(start, start + step)
-            yield self.voxels[run if chosen is None else chosen[run]].astype(float, copy=False)
+            part = run if chosen is None else chosen[run]
+            rows = self.voxels[part].astype(float, copy=False)
+            yield rows if weights is None else np.sqrt(weights[part])[:, None] * rows
 
     def products(self, coef: Array, residual: Array) -> tuple[Array, Array]:
         """X b and X' r."""
@@ -134,12 +139,16 @@ class Design:
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
         """The positive eigenvalues of X X', and their eigenvectors as rows."""
+        return self.weighted_spectrum(None)
+
+    def weighted_spectrum(self, weights: Array | None) -> tuple[Array, Array]:
+        """The same of X diag(weights) X'."""
         if self.n_subjects <= self.n_voxels:
             gram = np.zeros((self.n_subjects,) * 2)
-            for rows in self.blocks():
+            for rows in self.blocks(weights=weights):
                 gram += rows.T @ rows
             return _positive_spectrum(gram)
-        voxels = self.voxels.astype(np.float64, copy=False)  # as large as the eigenvectors
+        voxels = np.vstack([*self.blocks(weights=weights)])  # as large as the eigenvectors
         values, vectors = _positive_spectrum(voxels @ voxels.T)
         return values, (vectors / np.sqrt(values)[:, None]) @ voxels
 

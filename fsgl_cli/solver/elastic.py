@@ -107,14 +107,18 @@ def _solution(
     return Solution(lam, coef, free, np.empty(0), objective, gap, gap <= CONVERGED, n)
 
 
-def ridge_path(loss: Loss, lams: Iterable[float]) -> Iterator[Solution]:
-    values, vectors = loss.design.spectrum
+def ridge_path(
+    loss: Loss, lams: Iterable[float], freedom: Array | None = None
+) -> Iterator[Solution]:
+    """The penalty is lam * sum(b^2 / freedom). A voxel with no freedom stays at zero."""
+    design, scale = loss.design, 1.0 if freedom is None else freedom
+    values, vectors = design.spectrum if freedom is None else design.weighted_spectrum(freedom)
     if loss.quadratic and not loss.free.size:
         rotated, path = vectors @ loss.y, np.fromiter(lams, float)
         duals = rotated / (values + 2 * path[:, None])
         objectives = (loss.y @ loss.y - duals @ (rotated * values)) / 2
         residuals = duals @ vectors
-        coefs = np.hstack([residuals @ rows.T for rows in loss.design.blocks()])
+        coefs = scale * np.hstack([residuals @ rows.T for rows in design.blocks()])
         for lam, coef, objective in zip(path.tolist(), coefs, objectives.tolist(), strict=True):
             yield _solution(loss, lam, coef, objective, 0.0, 1)
         return
@@ -123,9 +127,8 @@ def ridge_path(loss: Loss, lams: Iterable[float]) -> Iterator[Solution]:
     extra_steps = RIDGE_EXTRA_STEPS * (len(lams) == 1)  # a path is only for tuning
     for lam in lams:
         residual, objective, gap, n_iter = newton.solve(0.0, lam, extra_steps)
-        yield _solution(
-            loss, lam, loss.design.correlations(residual) / (2 * lam), objective, gap, n_iter
-        )
+        coef = scale * design.correlations(residual) / (2 * lam)
+        yield _solution(loss, lam, coef, objective, gap, n_iter)
 
 
 def elastic_net_path(loss: Loss, l1_share: float, lams: Iterable[float]) -> Iterator[Solution]:
