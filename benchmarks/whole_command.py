@@ -14,10 +14,11 @@ from benchmarks.product import test_score
 
 TEST_EVERY = 4  # pairs of maps, of which one is held out
 RUNS = {
-    "default": ["--jobs=1"],
+    "default": [],
+    "no groups": [],
     "two cores": ["--jobs=2"],
-    "full search": ["--jobs=1", "--search=full"],
-    "blend": ["--jobs=1", "--blend"],
+    "full search": ["--search=full"],
+    "blend": ["--blend"],
 }
 MORE_RUNS = {"pain": ("two cores", "full search", "blend"), "stroke": ("full search", "blend")}
 LARGE = 5_400, 100_000  # subjects and voxels: 2.16 GB as float32
@@ -38,11 +39,12 @@ def _write(cohort, folder):
 
 def _fit(cohort, folder, name, *more):
     loss = ["--loss=logistic", f"--positive={max(cohort.y)}"] * (cohort.y.dtype.kind == "U")
-    inputs = [f"--{key}={folder / key}.nii.gz" for key in ("mask", "groups")]
+    images = ["mask"] + ["groups"] * (name != "no groups")
+    inputs = [f"--{key}={folder / key}.nii.gz" for key in images]
     table, out = f"--subjects={folder}/subjects.tsv", folder / name
     found = run_command(
         "fit", *inputs, table, "--where=split=train", "--outcome=score", *loss, "--quiet",
-        f"--out={out}", *more,
+        f"--out={out}", "--jobs=1", *more,
     )  # fmt: skip
     return found | {"gap": json.loads((out / "model.json").read_text())["duality_gap"]}
 
@@ -85,13 +87,14 @@ def against_nilearn(public, scratch):
     for name, cohort in _cohorts(public):
         folder = scratch / name.replace(",", "")
         test, ours = _write(cohort, folder), {}
-        for label in ("default", *MORE_RUNS.get(name, ())):
+        for label in ("default", "no groups", *MORE_RUNS.get(name, ())):
             options = RUNS[label]
             found = _fit(cohort, folder, label, *options) | _scored(cohort, test, folder / label)
             ours[label] = record(f"{name}: fsgl fit, {label}", found)["seconds"]
         frem = measure(f"{name}: FREM", nilearn_decoder, "FREM", folder, cohort.y, test)
         measure(f"{name}: ridge Decoder", nilearn_decoder, "ridge", folder, cohort.y, test)
-        ratio(f"{name}: fsgl over FREM", ours["default"] / frem["seconds"], "at most 0.5")
+        for label in ("default", "no groups"):
+            ratio(f"{name}: {label} over FREM", ours[label] / frem["seconds"], "at most 0.5")
         if "blend" in ours:
             ratio(f"{name}: blend over default", ours["blend"] / ours["default"], "at most 1.3")
         if "two cores" in ours:

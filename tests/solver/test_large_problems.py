@@ -1,6 +1,7 @@
 """What only whole brains and large cohorts switch on, on problems that CVXPY can check."""
 
 from functools import cache
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from fsgl_cli.solver.ceiling import lambda_ceiling
 from fsgl_cli.solver.design import Design
 from fsgl_cli.solver.losses import LogisticLoss, SquaredLoss
 from fsgl_cli.solver.penalty import Penalty, Weights
+from fsgl_cli.solver.polish import rounds
 from fsgl_cli.solver.structure import Structure, grid_edges, membership_from_labels
 from tests.oracle import make_case
 from tests.solver.test_against_cvxpy import check
@@ -44,12 +46,12 @@ def smooth_maps(dtype=np.float64):
     return voxels, y - y.mean(), structure
 
 
-def solved(shares, tol, gamma=0.2, logistic=False, dtype=np.float64):
+def solved(shares, tol, gamma=0.2, logistic=False, dtype=np.float64, alpha=0.2):
     """At these shares of the lambda that empties the model."""
     voxels, y, structure = smooth_maps(dtype)
     X = Design(voxels)
     loss = LogisticLoss(X, y > 0, np.ones((60, 1))) if logistic else SquaredLoss(X, y)
-    penalty = Penalty.build(structure, Weights.plain(structure), 0.2, gamma)
+    penalty = Penalty.build(structure, Weights.plain(structure), alpha, gamma)
     whole = problem.Problem(loss, penalty)
     top = lambda_ceiling(whole, X.correlations(whole.null_residual), 0.01)[0]
     return list(admm.solve_path(loss, penalty, top * np.asarray(shares), tol, 10_000))
@@ -94,6 +96,19 @@ def test_each_shortcut_saves_iterations(module, name, off, shares, tol, monkeypa
     quick = iterations(shares, tol, logistic=True)
     monkeypatch.setattr(module, name, off)
     assert quick < 0.85 * iterations(shares, tol, logistic=True)
+
+
+@pytest.mark.parametrize("logistic", [False, True])
+def test_a_roomy_flow_saves_rounds_and_its_gaps_are_true(logistic, monkeypatch):
+    path = {"shares": np.logspace(0, -2, 20), "logistic": logistic, "alpha": 1.0}
+    exact, a_round = solved(tol=1e-8, **path), Mock(wraps=rounds.solve_contracted)
+    monkeypatch.setattr(rounds, "solve_contracted", a_round)
+    for found, best in zip(solved(tol=1e-2, **path), exact, strict=True):
+        assert 1 - best.objective / found.objective <= found.gap <= 1e-2
+    fewer, a_round.call_count = a_round.call_count, 0
+    monkeypatch.setattr(rounds, "ROOMY_TOL", 1.0)
+    solved(tol=1e-2, **path)
+    assert fewer < 0.85 * a_round.call_count
 
 
 @pytest.mark.parametrize("logistic", [False, True])

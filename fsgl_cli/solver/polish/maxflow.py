@@ -10,6 +10,7 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.solver.jit import kernel
 
 MAX_RELABELLINGS = 200  # a safeguard: an unfinished flow only gives a wider gap
+SCANS_A_VISIT = 16  # glancing at so many voxels costs about as much as going through one's arcs
 
 
 @kernel
@@ -34,35 +35,65 @@ def _arcs(head: Array, tail: Array, usable: Array, n: int) -> tuple[Array, Array
 
 
 @kernel
-def _distances(
-    start: Array, target: Array, code: Array, room: Array, sources: Array, backwards: int
-) -> Array:
-    """Breadth-first distances over arcs with room; the number of vertices means unreached."""
-    n = len(sources)
-    distance, queue, end = np.full(n, n, dtype=np.int32), np.empty(n, dtype=np.uint32), 0
+def _relabel(
+    start: Array, target: Array, code: Array, room: Array, excess: Array, height: Array
+) -> int:
+    """Set each height to the distance from a negative excess, or to n where there is no way.
+
+    Most voxels have a negative excess, and one that is stuck stays so. Only the others are
+    searched, and their number is returned.
+    """
+    n = len(excess)
+    unknown, queue, count = np.empty(n, dtype=np.uint32), np.empty(n, dtype=np.uint32), 0
     for v in range(n):
-        if sources[v]:
-            distance[v], queue[end] = 0, v
-            end += 1
-    first = 0
+        unknown[count] = v
+        count += (excess[v] >= 0.0) & (height[v] < n)
+    for v in unknown[:count]:
+        height[v] = n
+    first = end = 0
+    for v in unknown[:count]:
+        for a in range(start[v], start[v + 1]):
+            if height[target[a]] == 0 and room[code[a]] > 0.0:
+                height[v], queue[end] = 1, v
+                end += 1
+                break
     while first < end:
         v = queue[first]
         first += 1
         for a in range(start[v], start[v + 1]):
             w = target[a]
-            if distance[w] == n and room[code[a] ^ backwards] > 0.0:
-                distance[w], queue[end] = distance[v] + 1, w
+            if height[w] == n and room[code[a] ^ 1] > 0.0:
+                height[w], queue[end] = height[v] + 1, w
                 end += 1
-    return distance
+    return count
+
+
+@kernel
+def _reached(start: Array, target: Array, code: Array, room: Array, sources: Array) -> Array:
+    """Who can be reached from the sources over arcs with room."""
+    reached, waiting, count = sources.copy(), np.empty(len(sources), dtype=np.uint32), 0
+    for v in range(len(sources)):
+        if sources[v]:
+            waiting[count] = v
+            count += 1
+    while count:
+        count -= 1
+        v = waiting[count]
+        for a in range(start[v], start[v + 1]):
+            w = target[a]
+            if not reached[w] and room[code[a]] > 0.0:
+                reached[w], waiting[count] = True, w
+                count += 1
+    return reached
 
 
 @kernel
 def _drain(start: Array, target: Array, code: Array, room: Array, excess: Array) -> Array:
     """Push positive excess towards negative. Returns who is reached by what remains."""
     n = len(excess)
-    queue = np.empty(n + 1, dtype=np.uint32)
+    queue, height = np.empty(n + 1, dtype=np.uint32), np.zeros(n, dtype=np.int32)
     for _ in range(MAX_RELABELLINGS):
-        height = _distances(start, target, code, room, excess < 0.0, 1)
+        patience = _relabel(start, target, code, room, excess, height) + n // SCANS_A_VISIT
         first, end = 0, 0
         for v in range(n):
             if excess[v] > 0.0 and height[v] < n:
@@ -71,7 +102,7 @@ def _drain(start: Array, target: Array, code: Array, room: Array, excess: Array)
         if end == 0:
             break
         visits = 0
-        while first != end and visits < 2 * n:  # then heights are worth recomputing
+        while first != end and visits < patience:  # the pushes have then cost a relabelling
             v = queue[first]
             first, visits = (first + 1 if first < n else 0), visits + 1
             while excess[v] > 0.0 and height[v] < n:
@@ -97,7 +128,24 @@ def _drain(start: Array, target: Array, code: Array, room: Array, excess: Array)
                     height[v] = min(lowest + 1, n)
         if first == end:
             break
-    return _distances(start, target, code, room, excess > 0.0, 0) < n
+    return _reached(start, target, code, room, excess > 0.0)
+
+
+@kernel
+def _room(cap: Array, flow: Array, sign: float) -> Array:
+    """By arc code, for the flow times `sign`."""
+    room = np.empty(2 * len(flow))
+    for e in range(len(flow)):
+        room[2 * e], room[2 * e + 1] = cap[e] - sign * flow[e], cap[e] + sign * flow[e]
+    return room
+
+
+@kernel
+def _flow_of(room: Array, usable: Array, flow: Array, sign: float) -> Array:
+    changed = np.empty(len(flow))
+    for e in range(len(flow)):
+        changed[e] = sign * (room[2 * e + 1] - room[2 * e]) / 2 if usable[e] else flow[e]
+    return changed
 
 
 def balance(
@@ -110,10 +158,10 @@ def balance(
     arcs = _arcs(head, tail, usable, len(load))
     side, left = np.zeros(len(load)), np.zeros(len(load))
     for sign in (1.0, -1.0):
-        room = np.column_stack([cap - sign * flow, cap + sign * flow]).ravel()
+        room = _room(cap, flow, sign)
         excess = sign * load - slack
         side += sign * _drain(*arcs, room, excess)
         left += sign * np.maximum(excess, 0.0)
         load = sign * (excess + slack)
-        flow = np.where(usable, sign * (room[1::2] - room[::2]) / 2, flow)
+        flow = _flow_of(room, usable, flow, sign)
     return flow, side, left

@@ -15,6 +15,7 @@ from fsgl_cli.solver.kernels import LONE_SWEEP_RELAXATION, Iterate, Shrinkage, p
 from fsgl_cli.solver.penalty import Terms
 from fsgl_cli.solver.polish import maxflow
 from fsgl_cli.solver.polish.contract import solve_contracted
+from fsgl_cli.solver.polish.routing import dual_box, roomiest_gap
 from fsgl_cli.solver.problem import Candidate, Problem
 
 STIFFNESS = 10.0  # coefficients outweigh subgradients, so the penalty step keeps their order
@@ -27,11 +28,12 @@ FAR_GAP = 0.1  # so far from the optimum, even a poor step's pieces help
 NEW_NODES = 40  # a round frees this many pieces, and half as many as there are nodes
 LEAST_MOVE = 1e-6  # relative to the largest; less is rounding
 CUT_FLOOR = 1e-3  # of the largest load, so that every piece of a cut has a score
-BOX_WIDTH = 1e-4  # relative; a flow cannot hit an interval of no width
+ROOMY_TOL = 1e-3  # from this gap up, a round's optimum is usually good enough as it is
 
 # Measured costs, in the units of `Problem.sweep_cost`.
 ROUND_OVERHEAD = 3e6
 ROUND_SWEEPS, STEP_SWEEPS, CUT_SWEEPS = 120, 20, 80  # the graph's work, in sweeps
+ROUTING_SWEEPS = 20
 NEWTON_STEPS = 10
 CHOLESKY_SPEED, GRAM_SPEED = 80, 25  # products in a unit of cost
 ASSEMBLY_COST, CONE_COST = 9, 2000  # for each pair of nodes, and for each node
@@ -144,30 +146,6 @@ class Polisher:
         drift[0] = 0.0
         return piece, move - drift[self.node + 1], gain / allowed if allowed else 1.0
 
-    def _intervals(self, best: Candidate, state: Iterate, margin: float) -> tuple[Array, Array]:
-        """Centres and half-widths of a box within (1 + margin) times the dual ball.
-
-        It is tight at nonzero voxels. An empty group's ball is shared out as the last penalty
-        step shared it, and what that left unused is shared evenly.
-        """
-        terms, coef, structure = self.terms, best.coef, self.problem.penalty.structure
-        centre, slack = terms.lasso * np.sign(coef), terms.lasso * (coef == 0)
-        if len(terms.group):
-            cell, cells = self.problem.cell, structure.group_cells
-            share = certificate.group_norms(terms, coef, best.multiplier) / terms.group
-            total = (share @ cells)[cell]
-            empty = total <= 1e-50 * total.max()
-            centre += coef / np.where(empty, 1.0, total)
-            used = np.abs(certificate.remainder(terms, state.subgradient, state.flow))
-            used = np.maximum(used - terms.lasso, 0.0)
-            count, mass = structure.group_sums(empty * 1.0), structure.group_sums(used * empty)
-            spare = np.maximum(terms.group**2 - structure.group_sums(used**2), 0.0)
-            even = (np.sqrt(mass**2 + count * spare) - mass) / np.maximum(count, 1)
-            least = np.full(cells.shape[1], np.inf)
-            np.minimum.at(least, cells.indices, np.repeat(even, np.diff(cells.indptr)))
-            slack += np.where(empty, used + least[cell], 0.0)
-        return centre * (1 + margin - BOX_WIDTH), slack * (1 + margin) + BOX_WIDTH * np.abs(centre)
-
     def _cut(
         self, lam: float, best: Candidate, state: Iterate, optimal_flow: Array, tol: float
     ) -> tuple[float, Array, Array]:
@@ -176,7 +154,7 @@ class Polisher:
         self.spent += CUT_SWEEPS * problem.sweep_cost
         tied = ~_differs(terms, best.coef)
         flow = np.where(tied, state.flow, optimal_flow)
-        centre, slack = self._intervals(best, state, tol / 2)
+        centre, slack = dual_box(problem, best, state, tol / 2)
         load = certificate.remainder(terms, state.correlation / lam, flow) - centre
         cap = terms.fusion * (1 + tol / 2)
         flow, side, left = maxflow.balance(terms.head, terms.tail, cap, tied, flow, load, slack)
@@ -238,6 +216,11 @@ class Polisher:
                 self.start_from(best.coef)  # with progress this good, dropping nodes cannot cycle
             stalls += best.objective > previous * (1 - NO_PROGRESS * tol)
             previous = best.objective
+            if tol >= ROOMY_TOL and len(state.flow):
+                self.spent += ROUTING_SWEEPS * problem.sweep_cost
+                if (gap := roomiest_gap(problem, lam, best, state, tol)) <= tol:
+                    state.subgradient[:] = state.correlation / lam
+                    break
             optimal_flow = state.flow.copy()
             piece, move, share = self._penalty_step(
                 lam, best.coef, state, SWEEPS * SWEEPS_GROWTH**stalls
