@@ -30,14 +30,14 @@ HAXBY = ("bottle", "cat", "chair", "face", "house", "scissors", "scrambledpix", 
 TASKS = {
     "lesions": Task("lesions", "behavior", 100, 10, 2),
     "stroke-100": Task("stroke", "nihss", 100, 10, 2),
-    "stroke-300": Task("stroke", "nihss", 300, 10, 1),
+    "stroke-300": Task("stroke", "nihss", 300, 10, 2),
     "sites-age": Task("sites", "age", 300, 10, 3),
     "lesions-no-groups": Task("lesions", "behavior", 100, 10, 0, grouped=False),
-    "stroke-severe": Task("stroke", "severe", 200, 10, 1, ("no", "yes")),
+    "stroke-severe": Task("stroke", "severe", 200, 10, 2, ("no", "yes")),
     "sites-autism": Task("sites", "autism", 300, 10, 3, ("0", "1")),
     "pain-heat": Task("pain", "condition", 40, 10, 2, ("heat", "warmth"), "person"),
-    "pain-four": Task("pain", "condition", 30, 10, 1, PAIN, "person"),
-    "haxby": Task("haxby", "category", 9, 10, 1, HAXBY, "run", with_decoder=True),
+    "pain-four": Task("pain", "condition", 30, 3, 0, PAIN, "person"),
+    "haxby": Task("haxby", "category", 9, 10, 2, HAXBY, "run", with_decoder=True),
     "haxby-shuffled": Task("haxby", "category", 6, 3, 0, HAXBY, "run", True, with_decoder=True),
 }
 

@@ -84,17 +84,12 @@ class Design:
         self.voxels = np.require(voxels, np.float32 if single else np.float64, ["C", "W"])
         self.n_voxels, self.n_subjects = self.voxels.shape
 
-    def blocks(self, chosen: Array | None = None, weights: Array | None = None) -> Iterator[Array]:
-        """The rows of all voxels, or of those with the `chosen` indices, in float64.
-
-        Each is multiplied by the root of its voxel's weight, if there are any.
-        """
+    def blocks(self, chosen: Array | None = None) -> Iterator[Array]:
+        """The rows of all voxels, or of those with the `chosen` indices, in float64."""
         step = max(1, BLOCK_VALUES // self.n_subjects)
         for start in range(0, self.n_voxels if chosen is None else len(chosen), step):
             run = slice(start, start + step)
-            part = run if chosen is None else chosen[run]
-            rows = self.voxels[part].astype(float, copy=False)
-            yield rows if weights is None else np.sqrt(weights[part])[:, None] * rows
+            yield self.voxels[run if chosen is None else chosen[run]].astype(float, copy=False)
 
     def products(self, coef: Array, residual: Array) -> tuple[Array, Array]:
         """X b and X' r."""
@@ -104,13 +99,13 @@ class Design:
         """X b."""
         if self.voxels.dtype == np.float64:
             return np.asarray(coef @ self.voxels)
-        return self.products(coef, np.empty(0))[0]
+        return _products(self.voxels, coef, np.empty(0))[0]
 
     def correlations(self, residual: Array) -> Array:
         """X' r."""
         if self.voxels.dtype == np.float64:
             return np.asarray(self.voxels @ residual)
-        return self.products(np.zeros(self.n_voxels), residual)[1]
+        return _products(self.voxels, np.zeros(self.n_voxels), residual)[1]
 
     @cached_property
     def squared_norms(self) -> Array:
@@ -139,16 +134,12 @@ class Design:
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
         """The positive eigenvalues of X X', and their eigenvectors as rows."""
-        return self.weighted_spectrum(None)
-
-    def weighted_spectrum(self, weights: Array | None) -> tuple[Array, Array]:
-        """The same of X diag(weights) X'."""
         if self.n_subjects <= self.n_voxels:
             gram = np.zeros((self.n_subjects,) * 2)
-            for rows in self.blocks(weights=weights):
+            for rows in self.blocks():
                 gram += rows.T @ rows
             return _positive_spectrum(gram)
-        voxels = np.vstack([*self.blocks(weights=weights)])  # as large as the eigenvectors
+        voxels = np.vstack([*self.blocks()])  # as large as the eigenvectors
         values, vectors = _positive_spectrum(voxels @ voxels.T)
         return values, (vectors / np.sqrt(values)[:, None]) @ voxels
 
@@ -176,6 +167,26 @@ class Design:
         )
         rest = eigsh(left, 1, v0=rng.standard_normal(self.n_subjects), tol=REST_TOL)[0].item()
         return leading._replace(rest=(1 + REST_TOL) * abs(rest))
+
+
+class ScaledDesign(Design):
+    """X with each voxel multiplied by its `scale`, and not copied. It cannot serve ADMM."""
+
+    def __init__(self, design: Design, scale: Array) -> None:
+        super().__init__(design.voxels)
+        self.scale = scale
+
+    def blocks(self, chosen: Array | None = None) -> Iterator[Array]:
+        left = self.scale if chosen is None else self.scale[chosen]
+        for rows in super().blocks(chosen):
+            yield left[: len(rows), None] * rows
+            left = left[len(rows) :]
+
+    def fitted(self, coef: Array) -> Array:
+        return super().fitted(self.scale * coef)
+
+    def correlations(self, residual: Array) -> Array:
+        return np.asarray(self.scale * super().correlations(residual))
 
 
 def _positive_spectrum(gram: Array) -> tuple[Array, Array]:

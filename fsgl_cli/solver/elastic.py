@@ -8,11 +8,11 @@ loss's unpenalised columns unpenalised.
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy import linalg
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.design import Design, ScaledDesign
 from fsgl_cli.solver.losses import Loss
+from fsgl_cli.solver.newton_systems import Factorised, Iterative
 from fsgl_cli.solver.problem import Solution
 
 TOL = 1e-9
@@ -20,6 +20,14 @@ CONVERGED = 1e-6  # the gap that counts as converged when rounding stops Newton'
 MAX_STEPS = 200
 RIDGE_EXTRA_STEPS = 2  # adaptive weights magnify the pilot's error; the gap only shows its square
 SUFFICIENT_RISE, BACKTRACK, SHORTEST_STEP = 1e-4, 0.6, 1e-12  # Armijo's line search
+# Subjects beyond which no matrix of subjects by subjects is formed.
+MANY_SUBJECTS = 8_000  # the copies of that matrix would take 2 GB
+MANY_IF_FEW_VOXELS = 1_000  # with under half as many voxels, iterating is the quicker way
+
+
+def _has_many_subjects(design: Design) -> bool:
+    few_voxels = 2 * design.n_voxels < design.n_subjects
+    return design.n_subjects > (MANY_IF_FEW_VOXELS if few_voxels else MANY_SUBJECTS)
 
 
 def _soft(values: Array, threshold: float) -> Array:
@@ -29,32 +37,14 @@ def _soft(values: Array, threshold: float) -> Array:
 class _DualNewton:
     """`design` is the loss's, or for ridge any other with the same Gram matrix."""
 
-    def __init__(self, loss: Loss, design: Design) -> None:
+    def __init__(self, loss: Loss, design: Design, iterative: bool) -> None:
         self.loss, self.design = loss, design
         self.residual = loss.null_residual()
         self.last: Array | None = None  # the solution before this one
-        self.active = np.zeros(design.n_voxels, dtype=bool)
-        self.gram = np.zeros((len(loss.y), len(loss.y)))
+        self.system = (Iterative if iterative else Factorised)(design, loss.basis)
 
     def _dual(self, residual: Array, correlation: Array, l1: float, l2: float) -> float:
         return self.loss.dual_value(residual) - np.sum(_soft(correlation, l1) ** 2) / (4 * l2)
-
-    def _direction(self, coef: Array, gradient: Array, curvature: Array, l2: float) -> Array:
-        for sign, changed in ((1, (coef != 0) & ~self.active), (-1, (coef == 0) & self.active)):
-            for rows in self.design.blocks(np.flatnonzero(changed)):
-                self.gram += sign * (rows.T @ rows)
-        self.active = coef != 0
-        root, basis = np.sqrt(curvature), self.loss.basis
-        system = self.gram * root
-        system *= root[:, None] / (2 * l2)
-        system.flat[:: len(root) + 1] += 1
-        factor = linalg.cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
-        both = root[:, None] * np.column_stack([gradient, basis])
-        solved = root[:, None] * linalg.cho_solve(factor, both, check_finite=False)
-        move, spread = solved[:, 0], solved[:, 1:]
-        if basis.size:  # r stays orthogonal to the unpenalised columns
-            move = move - spread @ np.linalg.lstsq(basis.T @ spread, move @ basis, None)[0]
-        return np.asarray(move)
 
     def _extrapolate(self, l1: float, l2: float) -> None:
         """Continue the last two solutions in a straight line, if that raises the dual."""
@@ -81,7 +71,7 @@ class _DualNewton:
             final_steps += gap <= TOL
             if final_steps > extra_steps or n_iter == MAX_STEPS - 1:
                 break
-            move = self._direction(coef, predictor - fitted, curvature, l2)
+            move = self.system.move(coef != 0, predictor - fitted, curvature, l2)
             change, length = self.design.correlations(move), 1.0
             while length > SHORTEST_STEP and not (
                 self._dual(self.residual + length * move, correlation + length * change, l1, l2)
@@ -107,33 +97,50 @@ def _solution(
     return Solution(lam, coef, free, np.empty(0), objective, gap, gap <= CONVERGED, n)
 
 
+def _least_squares_ridge(
+    loss: Loss, design: Design, lams: list[float]
+) -> Iterator[tuple[Array, float, float, int]]:
+    values, vectors = design.spectrum
+    rotated = vectors @ loss.y
+    duals = rotated / (values + 2 * np.array(lams)[:, None])
+    objectives = (loss.y @ loss.y - duals @ (rotated * values)) / 2
+    residuals = duals @ vectors
+    coefs = np.hstack([residuals @ rows.T for rows in design.blocks()])
+    for coef, objective in zip(coefs, objectives.tolist(), strict=True):
+        yield coef, objective, 0.0, 1
+
+
+def _newton_ridge(
+    loss: Loss, design: Design, lams: list[float]
+) -> Iterator[tuple[Array, float, float, int]]:
+    compact = design
+    if not _has_many_subjects(design):
+        values, vectors = design.spectrum
+        compact = Design(np.sqrt(values)[:, None] * vectors)
+    newton = _DualNewton(loss, compact, _has_many_subjects(design))
+    extra_steps = RIDGE_EXTRA_STEPS * (len(lams) == 1)  # a path is only for tuning
+    for lam in lams:
+        residual, objective, gap, n_iter = newton.solve(0.0, lam, extra_steps)
+        yield design.correlations(residual) / (2 * lam), objective, gap, n_iter
+
+
 def ridge_path(
     loss: Loss, lams: Iterable[float], freedom: Array | None = None
 ) -> Iterator[Solution]:
     """The penalty is lam * sum(b^2 / freedom). A voxel with no freedom stays at zero."""
-    design, scale = loss.design, 1.0 if freedom is None else freedom
-    values, vectors = design.spectrum if freedom is None else design.weighted_spectrum(freedom)
-    if loss.quadratic and not loss.free.size:
-        rotated, path = vectors @ loss.y, np.fromiter(lams, float)
-        duals = rotated / (values + 2 * path[:, None])
-        objectives = (loss.y @ loss.y - duals @ (rotated * values)) / 2
-        residuals = duals @ vectors
-        coefs = scale * np.hstack([residuals @ rows.T for rows in design.blocks()])
-        for lam, coef, objective in zip(path.tolist(), coefs, objectives.tolist(), strict=True):
-            yield _solution(loss, lam, coef, objective, 0.0, 1)
-        return
-    newton = _DualNewton(loss, Design(np.sqrt(values)[:, None] * vectors))
-    lams = list(lams)
-    extra_steps = RIDGE_EXTRA_STEPS * (len(lams) == 1)  # a path is only for tuning
-    for lam in lams:
-        residual, objective, gap, n_iter = newton.solve(0.0, lam, extra_steps)
-        coef = scale * design.correlations(residual) / (2 * lam)
-        yield _solution(loss, lam, coef, objective, gap, n_iter)
+    design, scale, path = loss.design, np.ones(1), [float(lam) for lam in lams]
+    if freedom is not None:
+        scale = np.sqrt(freedom)
+        design = ScaledDesign(design, scale)
+    direct = loss.quadratic and not loss.free.size and min(design.voxels.shape) <= MANY_SUBJECTS
+    found = (_least_squares_ridge if direct else _newton_ridge)(loss, design, path)
+    for lam, (coef, objective, gap, n_iter) in zip(path, found, strict=True):
+        yield _solution(loss, lam, scale * coef, objective, gap, n_iter)
 
 
 def elastic_net_path(loss: Loss, l1_share: float, lams: Iterable[float]) -> Iterator[Solution]:
     """The penalty is lam * (l1_share * |b|_1 + (1 - l1_share) * |b|^2 / 2)."""
-    newton = _DualNewton(loss, loss.design)
+    newton = _DualNewton(loss, loss.design, _has_many_subjects(loss.design))
     for lam in lams:
         l1, l2 = lam * l1_share, lam * (1 - l1_share) / 2
         residual, objective, gap, n_iter = newton.solve(l1, l2)

@@ -3,11 +3,12 @@
 from functools import cache
 from unittest.mock import Mock
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import ndimage
 
-from fsgl_cli.solver import admm, certificate, design, judge, kernels, problem, steering
+from fsgl_cli.solver import admm, certificate, design, elastic, judge, kernels, problem, steering
 from fsgl_cli.solver.ceiling import lambda_ceiling
 from fsgl_cli.solver.design import Design
 from fsgl_cli.solver.losses import LogisticLoss, SquaredLoss
@@ -193,3 +194,29 @@ def test_many_subjects_need_no_eigenvectors(alpha, gamma, logistic, monkeypatch)
     monkeypatch.setattr(admm, "CONSIDER_AFTER", np.inf)  # contraction does not use the metric
     case = make_case(4, n=50, binary=logistic)
     check(case, 1.0 if logistic else 5.0, alpha, gamma, logistic=logistic)
+
+
+@pytest.mark.usefixtures("as_if_many_subjects")
+@pytest.mark.parametrize("kind", ["ridge", "weighted ridge", "elastic net"])
+@pytest.mark.parametrize("logistic", [False, True])
+def test_ridge_of_many_subjects_needs_no_matrix_of_them(kind, logistic, monkeypatch):
+    monkeypatch.setattr(elastic, "MANY_SUBJECTS", 0)
+    monkeypatch.delattr(elastic, "Factorised")
+    monkeypatch.setattr(design, "BLOCK_VALUES", 1000)
+    case, rng = make_case(5, n=50, binary=logistic), np.random.default_rng(0)
+    X, free = case.X.astype(np.float32), np.column_stack([np.ones(50), rng.standard_normal(50)])
+    loss = (LogisticLoss if logistic else SquaredLoss)(Design(X.T), case.y, free)
+    freedom = rng.uniform(0.01, 3, X.shape[1]) if kind == "weighted ridge" else None
+    lams, coef, slopes = [100.0, 10.0, 1.0], cp.Variable(X.shape[1]), cp.Variable(2)
+    path = elastic.ridge_path(loss, lams, freedom)
+    penalty = cp.sum(cp.square(coef) / (1.0 if freedom is None else freedom))
+    if kind == "elastic net":
+        path, penalty = elastic.elastic_net_path(loss, 0.5, lams), cp.norm1(coef) / 2 + penalty / 4
+    fitted = X @ coef + free @ slopes
+    error = cp.sum_squares(case.y - fitted) / 2
+    if logistic:
+        error = cp.sum(cp.logistic(cp.multiply(1 - 2 * case.y, fitted)))
+    for lam, found in zip(lams, path, strict=True):
+        best = cp.Problem(cp.Minimize(error + lam * penalty)).solve("CLARABEL")
+        assert found.converged and found.objective == pytest.approx(best, rel=1e-6)
+        assert found.coef == pytest.approx(coef.value, abs=1e-3)
