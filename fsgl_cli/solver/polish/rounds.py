@@ -15,7 +15,7 @@ from fsgl_cli.solver.kernels import LONE_SWEEP_RELAXATION, Iterate, Shrinkage, p
 from fsgl_cli.solver.penalty import Terms
 from fsgl_cli.solver.polish import maxflow
 from fsgl_cli.solver.polish.contract import solve_contracted
-from fsgl_cli.solver.polish.routing import dual_box, roomiest_gap
+from fsgl_cli.solver.polish.routing import dual_box, roomy_flow
 from fsgl_cli.solver.problem import Candidate, Problem
 
 STIFFNESS = 10.0  # coefficients outweigh subgradients, so the penalty step keeps their order
@@ -160,9 +160,27 @@ class Polisher:
         flow, side, left = maxflow.balance(terms.head, terms.tail, cap, tied, flow, load, slack)
         gap = problem.gap(best.objective, problem.lower_bound(lam, state._replace(flow=flow)))
         state.flow[:] = np.clip(flow, -terms.fusion, terms.fusion)
-        apart = terms.fusion * _differs(terms, side)
-        piece = certificate.flat_zones(terms, _inside_nodes(terms, apart, self.node))
-        return gap, piece, side * (np.abs(left) + CUT_FLOOR * np.abs(left).max())
+        return gap, *self._pieces_of_cut(side, left)
+
+    def _pieces_of_cut(self, side: Array, left: Array) -> tuple[Array, Array]:
+        apart = self.terms.fusion * _differs(self.terms, side)
+        piece = certificate.flat_zones(self.terms, _inside_nodes(self.terms, apart, self.node))
+        return piece, side * (np.abs(left) + CUT_FLOOR * np.abs(left).max())
+
+    def _loose_round(self, lam: float, best: Candidate, state: Iterate, tol: float) -> float:
+        """Certify by a roomy flow, or else split by its cut and by a penalty step."""
+        terms, problem = self.terms, self.problem
+        self.spent += ROUTING_SWEEPS * problem.sweep_cost
+        flow, side, left = roomy_flow(problem, lam, best, state, tol)
+        gap = problem.gap(best.objective, problem.lower_bound(lam, state._replace(flow=flow)))
+        boxed = np.clip(flow, -terms.fusion, terms.fusion)
+        np.copyto(state.flow, boxed, where=~_differs(terms, best.coef))
+        state.subgradient[:] = state.correlation / lam
+        if gap > tol:
+            piece, move, _ = self._penalty_step(lam, best.coef, state, SWEEPS)
+            self._free(*self._pieces_of_cut(side, left))
+            self._free(piece, move)
+        return gap
 
     def _free(self, piece: Array, move: Array) -> None:
         """Give a node each to the pieces that move the most."""
@@ -216,11 +234,10 @@ class Polisher:
                 self.start_from(best.coef)  # with progress this good, dropping nodes cannot cycle
             stalls += best.objective > previous * (1 - NO_PROGRESS * tol)
             previous = best.objective
-            if tol >= ROOMY_TOL and len(state.flow):
-                self.spent += ROUTING_SWEEPS * problem.sweep_cost
-                if (gap := roomiest_gap(problem, lam, best, state, tol)) <= tol:
-                    state.subgradient[:] = state.correlation / lam
+            if tol >= ROOMY_TOL and len(state.flow) and not stalls:
+                if (gap := self._loose_round(lam, best, state, tol)) <= tol:
                     break
+                continue
             optimal_flow = state.flow.copy()
             piece, move, share = self._penalty_step(
                 lam, best.coef, state, SWEEPS * SWEEPS_GROWTH**stalls

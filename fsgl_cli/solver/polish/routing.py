@@ -52,18 +52,17 @@ def _widest_margin(problem: Problem, best: Candidate, residual: Array, tol: floa
     return low
 
 
-def roomiest_gap(
+def roomy_flow(
     problem: Problem, lam: float, best: Candidate, state: Iterate, tol: float
-) -> float:
-    """The gap from a flow that may use every edge and all the room that the tolerance gives.
+) -> tuple[Array, Array, Array]:
+    """`maxflow.balance` over every edge, with all the room that the tolerance gives.
 
-    It certifies points that an exact cut would split further, but says nothing of how to split.
+    It certifies points that an exact cut would split further.
     """
     terms, margin = problem.terms, _widest_margin(problem, best, state.residual, tol)
     centre, slack = dual_box(problem, best, state, margin)
     load = certificate.remainder(terms, state.correlation / lam, state.flow)
     cap, every = terms.fusion * (1 + margin), np.ones(len(state.flow), dtype=bool)
-    flow, _, _ = maxflow.balance(
+    return maxflow.balance(
         terms.head, terms.tail, cap, every, state.flow, load, np.abs(centre) + slack
     )
-    return problem.gap(best.objective, problem.lower_bound(lam, state._replace(flow=flow)))
