@@ -12,7 +12,7 @@ from benchmarks.localization import tables as localization
 from benchmarks.measure import measure, measure_in_turn, ratio, record, run_command
 
 REAL_CASES = ["command", "solver", "search", "memory"]  # these need the folder of public maps
-CASES = ["compile", "cold", "surfaces"]
+CASES = ["compile", "cold", "surfaces", "localize"]
 OPTIONAL = ["cv", "adaptive", "paths", "pairs", "seedmap", "groups", "scores", "pipeline"]
 ONE_PAIR = {"pairs": [(0.2, 0.8)], "n_lams": 10}
 
