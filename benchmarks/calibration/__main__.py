@@ -76,6 +76,11 @@ HEADINGS = {
 CORRELATION = "correlation", "prediction"
 THREE_CLASSES = [(Row(design, "logistic", "harmonize"), {"classes": 3}) for design in DESIGNS]
 BLEND = {"blend": True, "lams": (2.0, 4.0)}
+FANNING = [
+    (Row(name, "squared", "both"), {})
+    for name, design in studies.AWKWARD_DESIGNS.items()
+    if design.fanning
+]
 MORE_PREDICTION = [
     *((Row(design, studies.THREE_CLASSES, "covariates"), {}) for design in DESIGNS),
     (Row("visits with personal trends", "squared", "none"), {}),
@@ -84,10 +89,11 @@ MORE_PREDICTION = [
     (Row("families", "squared", "both"), BLEND),
     (Row("independent", "logistic", "none"), BLEND),
     (Row("sites as folds", "squared", "covariates"), BLEND),
+    *FANNING,
 ]
 TABLES = {
     "prediction": (prediction_row, [*((row, {}) for row in ROWS), *MORE_PREDICTION]),
-    "localize": (localize_row, [*((row, {}) for row in ROWS), *THREE_CLASSES]),
+    "localize": (localize_row, [*((row, {}) for row in ROWS), *THREE_CLASSES, *FANNING]),
     "differences": (difference_row, [(row, {}) for row in ROWS if row.adjustment == "covariates"]),
 }
 

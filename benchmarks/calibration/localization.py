@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.calibration.studies import DESIGNS, Population
+from benchmarks.calibration.studies import AWKWARD_DESIGNS, DESIGNS, Population
 from fsgl_cli import grid_edges
 from fsgl_cli.inference.localization.ensemble import Ensemble
 from fsgl_cli.inference.null import Null, permutation_p
@@ -23,7 +23,7 @@ def study(row, seed, planted, classes=2):
     """More than two classes are cut from the score at fixed points."""
     drawn = row if classes == 2 else replace(row, loss="squared")
     # Where a person's scans share one outcome, it takes twice the scans to have as many outcomes.
-    n = N_SUBJECTS * (2 if planted and DESIGNS[row.design].shared == 1 else 1)
+    n = N_SUBJECTS * (2 if planted and (DESIGNS | AWKWARD_DESIGNS)[row.design].shared == 1 else 1)
     data = Population(drawn, PLANTED * planted, [seed, 2]).draw(n)
     if classes > 2:
         kind = classes_of(Levels("y", tuple(map(str, range(classes)))))

@@ -27,6 +27,7 @@ class Design:
     shared: float = 0.0  # the part of the outcome's noise variance that a unit shares
     trends: bool = False  # each person's outcome and images drift over visits, independently
     cases_rescanned: bool = False  # everyone else has one scan
+    fanning: float = 0.0  # how fast the spread of images and outcome alike grows with age
 
 
 DESIGNS = {
@@ -41,6 +42,10 @@ DESIGNS = {
 AWKWARD_DESIGNS = {
     "visits with personal trends": Design({"together": "unit"}, (4,), shared=0.1, trends=True),
     "only cases scanned twice": Design({"together": "unit"}, (2,), shared=1, cases_rescanned=True),
+    "spread grows with age": Design({}, fanning=0.4),
+    "families, spread grows with age": Design(
+        {"together": "unit"}, (1, 2, 2, 3), shared=0.6, fanning=0.4
+    ),
 }
 THREE_CLASSES = "logistic, 3 classes"
 ADJUSTMENTS = ("none", "covariates", "both", "harmonize")  # each adds to the one before
@@ -99,10 +104,12 @@ class Population:
         age = (age + 0.5 * rng.standard_normal(n) * (not constant)) * (
             self.row.adjustment != "none"
         )
+        spread = np.exp(design.fanning * age)
+        own = own * spread[:, None]
         X = own * self.site_gain[site, None] + self.site_images[site]
         X += np.outer(age, self.age_pattern)
         shared, apart = rng.standard_normal(n)[unit], rng.standard_normal(n)
-        y = np.sqrt(design.shared) * shared + np.sqrt(1 - design.shared) * apart
+        y = spread * (np.sqrt(design.shared) * shared + np.sqrt(1 - design.shared) * apart)
         y += (of_unit if constant else own) @ self.truth + 0.5 * age + self.site_level[site]
         if design.trends:
             visit = np.arange(n) - np.searchsorted(unit, unit) - 1.5

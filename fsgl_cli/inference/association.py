@@ -8,7 +8,7 @@ from scipy.special import betainc
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.inference.null import permutation_p
-from fsgl_cli.model.covariates import Covariate, explained_share, unexplained_by
+from fsgl_cli.model.covariates import Covariate, explained_share, left_inverse, unexplained_by
 from fsgl_cli.model.exchange import Exchange, codes, set_means
 from fsgl_cli.model.metrics import pearson, varies
 from fsgl_cli.model.study_design import StudyDesign
@@ -27,17 +27,24 @@ def _p(
 
 
 def partial_p(predicted: Array, observed: Array, covariates: Array) -> float | None:
-    """Of the partial correlation in independent subjects.
+    """Of the prediction's slope given the covariates, in independent subjects.
 
     Slopes learnt in other subjects leave some of the covariates' effect in the adjusted outcome,
-    and a prediction that follows the covariates would be credited with it.
+    and a prediction that follows the covariates would be credited with it. The standard error is
+    HC3, since a covariate such as lesion volume can widen the spread of both.
     """
     columns = unit_columns(covariates)[0]
-    left = (unexplained_by(columns)(values - values.mean()) for values in (predicted, observed))
-    r, freedom = pearson(*left)[0], len(observed) - 2 - np.linalg.matrix_rank(columns, 1e-8)
-    if r is None or freedom < 1 or not varies(predicted):
+    score, values = (unexplained_by(columns)(v - v.mean()) for v in (predicted, observed))
+    freedom = len(observed) - 2 - np.linalg.matrix_rank(columns, 1e-8)
+    if pearson(score, values)[0] is None or freedom < 1 or not varies(predicted):
         return None
-    return float(betainc(freedom / 2, 0.5, 1 - r**2))
+    score = score / np.linalg.norm(score)
+    slope = score @ values
+    leverage = 1 / len(score) + score**2 + np.sum(columns * left_inverse(columns).T, axis=1)
+    # A subject who is alone in a level has a leverage of 1, and says nothing about the slope.
+    left_out = (values - slope * score) / np.maximum(1 - leverage, 1e-8)
+    variance = np.sum((score * left_out) ** 2)
+    return float(betainc(freedom / 2, 0.5, freedom * variance / (freedom * variance + slope**2)))
 
 
 class Tested(NamedTuple):
@@ -76,7 +83,16 @@ def correlation_test(
     def correlation(moved: Array) -> float:
         return abs(float(score @ moved)) / (float(np.linalg.norm(unexplained(moved))) or 1.0)
 
-    return Tested(_p(correlation, values, exchange, seed, n), exchange, None)
+    def studentised(moved: Array) -> float:
+        """Whose null hardly changes when the spread of both differs with the covariates."""
+        moved = unexplained(moved)
+        product = float(score @ moved)
+        left = moved - score * product / (float(score @ score) or 1.0)
+        error = np.linalg.norm(np.bincount(exchange.movers, score * left))
+        return abs(product) / max(float(error), 1e-9 * abs(product), 1e-300)
+
+    statistic = studentised if columns.any() else correlation
+    return Tested(_p(statistic, values, exchange, seed, n), exchange, None)
 
 
 def confound_test(

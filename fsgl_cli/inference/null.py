@@ -11,6 +11,7 @@ from fsgl_cli.model.grouping import Grouping
 
 UNEQUAL_SPREAD = 0.01  # the p of Brown and Forsythe's test
 FEWEST_FOR_SPREAD = 4  # subjects of a level
+SPREAD_TREND = 0.05  # the p of the correlation between residuals' sizes and a covariate's ranks
 
 
 def _unequal_in_spread(data: Dataset) -> list[Grouping]:
@@ -30,17 +31,57 @@ def _unequal_in_spread(data: Dataset) -> list[Grouping]:
 
 
 @dataclass(frozen=True)
+class Spread:
+    """How the size of the residuals grows or shrinks with numeric covariates.
+
+    Large lesions have the most variable outcomes and the most unusual maps. Permuting raw residuals
+    would part the two, so that chance would look smaller than it is.
+    """
+
+    covariates: tuple[str, ...]
+    scale: Array
+
+    @classmethod
+    def of(cls, data: Dataset, exchange: Exchange, left: Array) -> "Spread | None":
+        """`left` is the outcome less the covariates' effect, as the exchange collapses it."""
+        numeric = [c for c in data.covariates if not c.categorical]
+        if not numeric:
+            return None
+        from scipy.stats import norm, pearsonr, rankdata  # slow to import
+
+        moves = np.bincount(exchange.places)[exchange.places] > 1
+        size, trends = np.abs(exchange.movable_part(left))[moves], {}
+        if len(size) < FEWEST_FOR_SPREAD or not np.ptp(size):
+            return None
+        for covariate in numeric:
+            score = norm.ppf(rankdata(exchange.collapsed(covariate.values)) / (len(left) + 1))
+            if np.ptp(score[moves]) and pearsonr(size, score[moves]).pvalue < SPREAD_TREND:
+                trends[covariate.name] = score
+        if not trends:
+            return None
+        from sklearn.linear_model import PoissonRegressor
+
+        # Its log link keeps the scale positive, and it takes any sizes, not only counts.
+        scores = np.column_stack(list(trends.values()))
+        model = PoissonRegressor(alpha=1e-3).fit(scores[moves], size / size.mean())
+        return cls(tuple(trends), model.predict(scores))
+
+
+@dataclass(frozen=True)
 class Null:
     exchange: Exchange
     y: Array  # as the exchange collapses it
     effect: Array  # of the covariates
+    spread: Spread | None = None
 
     @classmethod
     def of(cls, data: Dataset) -> "Null":
         """For a data set that uses all its rows."""
         exchange = data.design.exchange(data.y, _unequal_in_spread(data))
         y, columns = map(exchange.collapsed, (data.y, data.coded_covariates(data.rows)))
-        return cls(exchange, y, data.kind.null_effect(columns, y, exchange))
+        effect = data.kind.null_effect(columns, y, exchange)
+        spread = None if data.kind.covariates_in_loss else Spread.of(data, exchange, y - effect)
+        return cls(exchange, y, effect, spread)
 
     @property
     def log_count(self) -> float:
@@ -52,7 +93,11 @@ class Null:
         if number == 0:
             return data
         rng = np.random.default_rng([seed, number, 1])
-        y = data.kind.permuted(self.y, self.effect, self.exchange, rng)
+        if self.spread:
+            left, scale = self.exchange.movable_part(self.y - self.effect), self.spread.scale
+            y = self.y - left + scale * self.exchange.shuffled(left / scale, rng)
+        else:
+            y = data.kind.permuted(self.y, self.effect, self.exchange, rng)
         return replace(data, y=self.exchange.expanded(y))
 
 

@@ -100,6 +100,14 @@ class Exchange:
             place[kind], start = start + np.arange(kind.shape[1]), start + kind.shape[1]
         return place
 
+    @cached_property
+    def movers(self) -> Array:
+        """Values that share a number here move as one."""
+        mover = np.empty_like(self.places)
+        for kind in self.kinds:
+            mover[kind] = kind[:, :1]
+        return mover
+
     def movable_part(self, values: Array) -> Array:
         """The values less all that no permutation changes."""
         return np.asarray(values - set_means(values, self.places)[self.places])

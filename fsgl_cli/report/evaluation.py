@@ -126,7 +126,7 @@ def _permutation_section(page: Page, result: EvaluateResult) -> None:
     page.methods += [
         f"The whole procedure was repeated on {count}, with the {loss} relative to the model "
         "without images as the statistic.",
-        methods.permutation(result.nested.data, exchange),
+        methods.permutation(result.nested.data, result.null),
     ]
 
 

@@ -206,7 +206,7 @@ def _methods(result: LocalizeResult, level: float) -> list[str]:
         f"The whole procedure was repeated on {counted(len(result.found.null), 'permutation')}, "
         "and each mass was compared with the largest of each permutation"
         f"{', over all classes' * bool(features.levels)}, at a family-wise level of {level:g}.",
-        methods.permutation(data, ensemble.null.exchange),
+        methods.permutation(data, ensemble.null),
     ]
 
 

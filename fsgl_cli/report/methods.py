@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from fsgl_cli.errors import counted, listing
+from fsgl_cli.inference.null import Null
 from fsgl_cli.model.blend import FIXED_PART
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.exchange import Exchange
@@ -170,9 +171,15 @@ def exchanged(exchange: Exchange) -> str:
     return f"stayed {within}" if within else "moved subjects freely"
 
 
-def permutation(data: Dataset, exchange: Exchange) -> str:
+def permutation(data: Dataset, null: Null) -> str:
     moved = data.kind.words.permuted if data.covariates else "outcomes"
-    return f"The test permuted the {moved}. Permutations {exchanged(exchange)}."
+    sentences = [f"The test permuted the {moved}.", f"Permutations {exchanged(null.exchange)}."]
+    if null.spread:
+        sentences.append(
+            f"The residuals' spread changed with {' and '.join(null.spread.covariates)}, so they "
+            "were divided by their fitted scale before each permutation, and multiplied after it."
+        )
+    return " ".join(sentences)
 
 
 def within(adjusted: bool, column: str) -> str:

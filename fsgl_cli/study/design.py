@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fsgl_cli.errors import DataError, counted, listing
+from fsgl_cli.inference.bends import bending
 from fsgl_cli.inference.null import Null
 from fsgl_cli.io.tables.table import Table, name_key
 from fsgl_cli.model.dataset import Dataset
@@ -67,6 +68,15 @@ def warn_of_mixed_sites(data: Dataset) -> None:
                 "them, so a model can score well by recognising the set. Add "
                 f"'{sets.name}' to --covariates, or hold its sets out with --keep-together."
             )
+
+
+def warn_of_bends(data: Dataset) -> None:
+    for name in bending(data):
+        notify(
+            f"'{data.kind.name}' does not follow '{name}' in a straight line, and only the line is "
+            "adjusted for, so the images can be credited with the bend. Add a column with the "
+            f"square, root or logarithm of '{name}' to --covariates."
+        )
 
 
 def warn_of_unharmonised(data: Dataset, splits: list[Split]) -> None:

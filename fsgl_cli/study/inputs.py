@@ -19,7 +19,7 @@ from fsgl_cli.spaces.forms import form_of
 from fsgl_cli.spaces.labels import read_groups
 from fsgl_cli.study import maps
 from fsgl_cli.study.columns import Columns, needed_columns, read_columns
-from fsgl_cli.study.design import warn_of_confounded_sites, warn_of_mixed_sites
+from fsgl_cli.study.design import warn_of_bends, warn_of_confounded_sites, warn_of_mixed_sites
 from fsgl_cli.study.maps import MapSource
 from fsgl_cli.study.split import split_cohort
 
@@ -70,6 +70,7 @@ def _check_training(data: Dataset, has_folds: bool) -> None:
     check_independent(data.covariates, data.y, data.rows)
     data.kind.check_training(data.covariates, data.y, data.rows)
     warn_of_confounded_sites(data)
+    warn_of_bends(data)
     if has_folds:
         warn_of_mixed_sites(data)
 

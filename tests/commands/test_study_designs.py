@@ -335,3 +335,12 @@ def test_a_diagnosis_that_differs_in_a_covariate_is_warned_of(age_alone):
     command = f"fit {FIXED} --outcome score --diagnosis y --covariates age --folds 2"
     assert "may come from that alone" in fsgl(f"{command} --out a")
     assert "may come from that alone" not in fsgl(f"{command} --adjust both --out b")
+
+
+def test_a_bend_is_warned_of_and_a_growing_spread_is_in_the_methods(normal):
+    volume = normal(120)
+    y = 2 * volume**2 + np.exp(volume) * normal(120)
+    write_study(normal((120, 32)), y=y, volume=volume)
+    output = fsgl(f"evaluate {FIXED} --covariates volume --outer-folds 2 --permutations 2 --out e")
+    assert "'y' does not follow 'volume' in a straight line" in " ".join(output.split())
+    assert "spread changed with volume" in methods_of("e")

@@ -40,14 +40,26 @@ def test_a_tiny_site_has_little_weight():
     assert (found["r"], found["lowest_r"]) == pytest.approx((57 / 63, -1))
 
 
-def test_the_partial_p_is_that_of_a_regression_slope():
+def test_the_partial_p_is_that_of_a_slope_with_its_jackknife_error():
     predicted, age, noise = np.random.default_rng(0).standard_normal((3, 40))
-    predicted, observed = predicted + age, 0.3 * predicted + age + noise
+    predicted, observed = predicted + age, 0.3 * predicted + age + noise * np.exp(age / 2)
     design = np.column_stack([predicted, age, np.ones(40)])
-    slopes, squares, *_ = np.linalg.lstsq(design, observed, None)
-    t = slopes[0] / np.sqrt(squares[0] / 37 * np.linalg.inv(design.T @ design)[0, 0])
+    slopes = [
+        np.linalg.lstsq(design[kept], observed[kept], None)[0][0]
+        for kept in np.arange(-1, 40)[:, None] != np.arange(40)
+    ]
+    t = slopes[0] / np.linalg.norm(np.array(slopes[1:]) - slopes[0])  # which is HC3
     found = partial_p(predicted, observed, (age - age.mean())[:, None])
     assert found == pytest.approx(2 * stats.t.sf(abs(t), 37))
+
+
+def test_a_subject_alone_in_a_level_leaves_the_partial_p_as_it_was():
+    predicted, age, observed = np.random.default_rng(0).standard_normal((3, 30))
+    columns = np.column_stack([age, np.arange(30) == 0])
+    found = partial_p(predicted, observed, columns - columns.mean(axis=0))
+    assert found == pytest.approx(
+        partial_p(predicted[1:], observed[1:], (age[1:] - age[1:].mean())[:, None])
+    )
 
 
 def test_unrelated_personal_trends_give_few_false_alarms():

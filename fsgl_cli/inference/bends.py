@@ -1,0 +1,46 @@
+"""Covariates whose effect on the outcome is plainly not the straight line that is removed."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from fsgl_cli.arrays import Array
+from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.exchange import codes
+from fsgl_cli.solver.losses import unit_columns
+
+BEND = 0.001  # the p of the likelihood ratio
+FEWEST_FOR_BEND = 20  # subjects beyond the covariates' coefficients, for chi squared to hold
+
+
+def _curves(values: Array) -> Array:
+    """The square finds a U, and the rank finds an effect that levels off."""
+    curves = np.column_stack([(values - values.mean()) ** 2, np.sort(values).searchsorted(values)])
+    return np.asarray(curves - curves.mean(axis=0))
+
+
+def bending(data: Dataset) -> list[str]:
+    """The names of such covariates, among the data set's own rows."""
+    kind, y, units = data.kind, data.y[data.rows], data.design.take(data.rows).units
+    numeric = [c.take(data.rows) for c in data.covariates if not c.categorical]
+    if not numeric:
+        return []
+
+    def fitted(columns: Array) -> tuple[float, int]:
+        columns = unit_columns(columns)[0]
+        errors = kind.refitted_errors(np.zeros(len(y)), y, codes(0 * y), columns)
+        return float(errors.sum()), int(np.linalg.matrix_rank(columns, 1e-8))
+
+    lines, found = data.coded_covariates(data.rows), []
+    straight, n_straight = fitted(lines)
+    n_slopes = max(len(np.atleast_2d(kind.quantities(y))) - 1, 1)  # for each column
+    for covariate in numeric:
+        curved, n_curved = fitted(np.hstack([lines, _curves(covariate.values)]))
+        freedom = len(y) - 1 - n_curved
+        if n_curved == n_straight or freedom < FEWEST_FOR_BEND:
+            continue
+        noise = 1.0 if kind.covariates_in_loss else max(curved / freedom, 1e-12 * straight)
+        independent = units.n_sets / len(y) if units else 1.0
+        ratio = max(straight - curved, 0) / noise * independent
+        if chdtrc(n_slopes * (n_curved - n_straight), ratio) < BEND:
+            found.append(covariate.name)
+    return found
