@@ -13,7 +13,7 @@ from fsgl_cli.inference.within import Within
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.folds import Split
 from fsgl_cli.model.linear import without_images
-from fsgl_cli.model.recipe import RIDGE, Recipe
+from fsgl_cli.model.recipe import RIDGE, RIDGES, Recipe
 from fsgl_cli.model.study_design import StudyDesign
 from fsgl_cli.model.trained import Trained
 from fsgl_cli.model.training import train
@@ -104,7 +104,7 @@ def outer_fold(nested: Nested, at: OuterFold) -> Result:
         "steps": list(trained.model.preparation.steps),
     }
     if trained.blend:
-        chosen["ridge_share"] = trained.blend.shares[0]
+        chosen["ridge_share"] = trained.blend.shares[: len(RIDGES)].sum()
     result |= {name: np.array(value) for name, value in chosen.items()}
     if nested.case is not None:
         threshold = trained.threshold(nested.case)

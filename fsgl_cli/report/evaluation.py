@@ -31,7 +31,7 @@ from fsgl_cli.text import shown
 _CHOSEN = {
     "repeat": "Repeat", "fold": "Fold", "n": "Subjects", "alpha": "alpha", "gamma": "gamma",
     "lambda": "lambda", "n_nonzero": "Selected", "duality_gap": "Gap",
-    "ridge_share": "Ridge's share",
+    "ridge_share": "The ridges' share",
 }  # fmt: skip
 
 
