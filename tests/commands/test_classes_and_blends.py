@@ -48,6 +48,7 @@ def test_several_classes_and_a_blend_with_the_other_options():
     scores = record("e/metrics.json")
     assert scores["auc"] > 0.85 > scores["baselines"]["mean"]["auc"] > 0.55
     assert scores["permutation_p"] == pytest.approx(1 / 3)
+    assert tsv("e/folds.tsv").ridge_share.between(1 / 3 - 1e-6, 5 / 6 + 1e-6).all()
     assert tsv("e/confusion.tsv").query("repeat == 2").filter(like="predicted").sum().sum() == 90
     fsgl(f"compare {CLASSES} {more} --test-where split=test --out c")
     fsgl(f"fit {CLASSES} {more} --blend --test-where split=test --out m")

@@ -11,9 +11,11 @@ from benchmarks.calibration.studies import DESIGNS, Row
 from fsgl_cli import grid_edges
 from fsgl_cli.inference.localization.ensemble import STRENGTHS, Ensemble
 from fsgl_cli.inference.localization.regions import candidates, votes
+from fsgl_cli.inference.localization.significance import localize
 from fsgl_cli.inference.null import Null
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.study_design import StudyDesign
+from fsgl_cli.tasks import in_process
 from tests.inference.test_calibration import SOME
 
 
@@ -52,6 +54,19 @@ def test_a_permutation_is_treated_exactly_as_a_real_outcome_would_be(design, los
     permuted = ensemble.evidence((2, 3))[1]
     assert np.array_equal(as_if_real.stability, permuted.stability)
     assert as_if_real.largest_mass == permuted.largest_mass > 0
+
+
+def test_the_null_holds_the_largest_mass_of_any_class():
+    data = localization.study(Row("independent", "logistic", "none"), 0, False, classes=3)
+    ensemble = ensemble_of(data)
+    by_class = np.array(
+        [
+            [max(region.mass for region in regions) for regions in evidence.regions]
+            for evidence in ensemble.evidence(tuple(range(1, 10)))
+        ]
+    )
+    assert len(set(by_class.argmax(axis=1))) > 1
+    assert localize(ensemble, data.X.shape[1], 9, in_process).null == pytest.approx(by_class.max(1))
 
 
 @pytest.mark.parametrize("design", DESIGNS)
