@@ -16,11 +16,11 @@ TEST_EVERY = 4  # pairs of maps, of which one is held out
 RUNS = {
     "default": [],
     "no groups": [],
-    "two cores": ["--jobs=2"],
     "full search": ["--search=full"],
     "blend": ["--blend"],
 }
-MORE_RUNS = {"pain": ("two cores", "full search", "blend"), "stroke": ("full search", "blend")}
+MORE_RUNS = {"pain": ("full search", "blend"), "stroke": ("full search", "blend")}
+CORE_PAIRS = 3  # of runs on one core and on two, whose ratio varies more than the others
 LARGE = 5_400, 100_000  # subjects and voxels: 2.16 GB as float32
 
 
@@ -82,6 +82,17 @@ def _cohorts(public):
     yield from ((name, make(public)) for name, make in real_maps.SETS.items() if name != "pain")
 
 
+def _second_core(cohort, folder):
+    gains = []
+    for k in range(CORE_PAIRS):
+        one, two = (
+            record(f"pain: fsgl fit {jobs}", _fit(cohort, folder, f"{k}{jobs}", jobs))["seconds"]
+            for jobs in ("--jobs=1", "--jobs=2")
+        )
+        gains.append(one / two)
+    ratio("pain: median gain from a second core", float(np.median(gains)), "1.8")
+
+
 def against_nilearn(public, scratch):
     run_command(module="fsgl_cli.solver.warmup")
     for name, cohort in _cohorts(public):
@@ -97,8 +108,8 @@ def against_nilearn(public, scratch):
             ratio(f"{name}: {label} over FREM", ours[label] / frem["seconds"], "at most 0.5")
         if "blend" in ours:
             ratio(f"{name}: blend over default", ours["blend"] / ours["default"], "at most 1.3")
-        if "two cores" in ours:
-            ratio(f"{name}: gain from a second core", ours["default"] / ours["two cores"], "1.8")
+        if name == "pain":
+            _second_core(cohort, folder)
 
 
 def memory(public, folder):
