@@ -58,7 +58,7 @@ def difference_row(row, n, seed, **options):
 
 def faults(rates, n, n_checks):
     """The names of the rates that chance cannot explain, over all the checks together."""
-    missed = {name: 1 - rates[name] for name in ("error", "ranking", "gain") if name in rates}
+    missed = {key: 1 - rates[key] for key in ("error", "within", "ranking", "gain") if key in rates}
     missed |= {key: rates[key] for key in ("p", "any", "correlation", "confound") if key in rates}
     found = [
         name
@@ -71,7 +71,8 @@ def faults(rates, n, n_checks):
 HEADINGS = {
     "p": "permutation p", "correlation": "test-set p", "confound": "confound p",
     "any": "any region", "stray": "a stray region",
-    "error": "error", "ranking": "r or AUC", "gain": "images' gain", "power": "found",
+    "error": "error", "within": "error within sites", "ranking": "r or AUC",
+    "gain": "images' gain", "power": "found",
 }  # fmt: skip
 CORRELATION = "correlation", "prediction"
 THREE_CLASSES = [(Row(design, "logistic", "harmonize"), {"classes": 3}) for design in DESIGNS]

@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.calibration.prediction import N_FRESH, N_SUBJECTS, N_TEST, PLANTED, recipe_of
 from benchmarks.calibration.studies import Population
 from fsgl_cli.inference.intervals import Bootstrap
+from fsgl_cli.inference.within import Within
 from fsgl_cli.model.linear import prediction
 from fsgl_cli.model.recipe import RIDGE
 from fsgl_cli.model.training import train
@@ -17,6 +18,11 @@ RIDGE_LAMBDA = 10.0
 def _predicted(model, data):
     score = model.coef @ model.preparation.apply(data, data.rows)
     return prediction(model.baseline, score, data, data.rows)
+
+
+def _within_errors(models, data):
+    within = Within.of(data, data.rows, data.design.site_sets(data.y))
+    return [within.errors(_predicted(model, data).image_score, data.y)[0] for model in models]
 
 
 def covered(row, seed, n_test=N_TEST):
@@ -31,7 +37,9 @@ def covered(row, seed, n_test=N_TEST):
     first, second = (
         kind.resampled_scores(*_predicted(model, fresh)[:2], np.ones(N_FRESH)) for model in models
     )
-    return {
+    within, truth = (_within_errors(models, subjects) for subjects in (test, fresh))
+    low, high = bootstrap.error_difference(*within)[1]
+    return {"within": low <= np.mean(truth[0] - truth[1]) <= high} | {
         heading: found[key][1][0] <= first[key] - second[key] <= found[key][1][1]
         for heading, key in {"error": kind.error_score, "ranking": kind.ranking_score}.items()
     }

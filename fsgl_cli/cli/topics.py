@@ -15,7 +15,10 @@ _ORDER = (MAIN, OWN, DATA, CLEANING, DESIGN, MODEL, SEARCH, REPORT, RUNNING, UNU
 # What most users need, in the order in which it is shown. The options of a command's example
 # and its required ones are main options too.
 _FIRST = ("model", "subjects", "bids", "bold", "images", "mask", "mesh", "seed", "denoise")
-_NEXT = ("outcome", "loss", "covariates", "groups", "n-groups", "keep-together", "level", "check")
+_NEXT = (
+    "outcome", "loss", "positive", "covariates", "groups", "n-groups", "keep-together", "level",
+    "check",
+)  # fmt: skip
 
 # An option goes with the class that declares it, unless it is named below.
 _BY_CLASS: dict[type, str] = {
@@ -47,7 +50,7 @@ def described(command: str) -> tuple[str, str]:
 
 
 def _topic(key: str, entry: Entry, kind: type) -> str:
-    if kind is Localize and key in NOT_FOR_LOCALIZE:
+    if kind is Localize and key in (*NOT_FOR_LOCALIZE, "adjust"):
         return UNUSED
     named = (topic for topic, keys in _BY_NAME.items() if key in keys.split())
     bases = (base for base in _BY_CLASS if issubclass(kind, base) and key in entries(base))

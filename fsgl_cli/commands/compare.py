@@ -8,13 +8,15 @@ import numpy as np
 
 from fsgl_cli.arrays import Array, selected
 from fsgl_cli.errors import DataError, about
-from fsgl_cli.inference.held_out import score_held_out
+from fsgl_cli.inference.held_out import differing_sites, score_held_out
 from fsgl_cli.inference.intervals import Bootstrap, Interval
+from fsgl_cli.inference.within import Within
 from fsgl_cli.io.tables.table import as_rows, table_bytes
 from fsgl_cli.model.blend import member_table
 from fsgl_cli.model.decoders import Lattice
 from fsgl_cli.model.diagnosis import diagnosis_scores
-from fsgl_cli.model.linear import LinearModel, without_images
+from fsgl_cli.model.grouping import Grouping
+from fsgl_cli.model.linear import LinearModel, Prediction, without_images
 from fsgl_cli.model.peers import PeerFit, fit_peer
 from fsgl_cli.model.recipe import RIDGE
 from fsgl_cli.model.timing import Stopwatch
@@ -50,14 +52,32 @@ class _Judge:
     study: Study
     options: Compare
     ridge: LinearModel
+    models: list[LinearModel]  # fsgl's own, which settle for all whether sites are scored apart
 
     @cached_property
     def test(self) -> Array:
         return np.flatnonzero(self.study.inputs.is_test)
 
     @cached_property
-    def ridge_predicted(self) -> Array:
-        return self.ridge.predict(self.study.data, self.test).predicted
+    def of_ridge(self) -> Prediction:
+        return self.ridge.predict(self.study.data, self.test)
+
+    @cached_property
+    def sites(self) -> Grouping | None:
+        scores = [model.predict(self.study.data, self.test).image_score for model in self.models]
+        return differing_sites(self.study.data, self.test, scores)
+
+    def _differences(self, found: Prediction, bootstrap: Bootstrap) -> Row:
+        data, ridge = self.study.data, self.of_ridge
+        each = bootstrap.differences(data.kind, found.predicted, ridge.predicted, found.observed)
+        if self.sites:
+            within, y = Within.of(data, self.test, self.sites), data.y[self.test]
+            errors = (within.errors(side.image_score, y)[0] for side in (found, ridge))
+            each[f"within_{data.kind.error_score}"] = bootstrap.error_difference(*errors)
+        row: Row = {}
+        for name, (value, interval) in each.items():
+            row |= {f"test_{name}_minus_ridge": value} | _limits(f"{name}_minus_ridge", interval)
+        return row
 
     def _scored(self, first: Row, fit: Trained | PeerFit, of_fit: Row) -> Compared:
         model = fit.model
@@ -65,7 +85,7 @@ class _Judge:
         seed, n_draws = self.options.random_seed, self.options.resamples
         fitted, found = (model.predict(data, rows) for rows in (data.rows, test))
         without = without_images(data, test).predicted
-        held_out = score_held_out(data, test, found, without, seed, n_draws)
+        held_out = score_held_out(data, test, found, without, self.sites, seed, n_draws)
         row = first | _prefixed("train", data.kind.scores(fitted.predicted, fitted.observed))
         row |= _prefixed("test", held_out.scores)
         for name in held_out.scores:
@@ -79,12 +99,7 @@ class _Judge:
         row |= _prefixed("test_within", held_out.within if held_out.within["column"] else {})
         row |= _prefixed("no_images_test", held_out.without_images)
         if model is not self.ridge:
-            differences = Bootstrap(held_out.resampler, n_draws, seed).differences(
-                data.kind, found.predicted, self.ridge_predicted, found.observed
-            )
-            for name, (value, interval) in differences.items():
-                row[f"test_{name}_minus_ridge"] = value
-                row |= _limits(f"{name}_minus_ridge", interval)
+            row |= self._differences(found, Bootstrap(held_out.resampler, n_draws, seed))
         return Compared(row, held_out, fit.coef)
 
     def ours(self, trained: Trained) -> Compared:
@@ -135,7 +150,7 @@ def _make(workspace: Workspace, plan: ComparePlan, options: Compare) -> list[str
         run = watch if options.peers else workspace.run
         fitted = train_each(study.data, recipe, plan.splits, run)
         ridge = fitted[recipe.methods.index(RIDGE)]
-        judge = _Judge(study, options, ridge.model)
+        judge = _Judge(study, options, ridge.model, [trained.model for trained in fitted])
         compared = [judge.ours(trained) for trained in fitted]
     tuning = []
     for trained, (row, _, _) in zip(fitted, compared, strict=True):
@@ -158,7 +173,10 @@ def _make(workspace: Workspace, plan: ComparePlan, options: Compare) -> list[str
     workspace.write("comparison.tsv", table_bytes(rows, list(header)))
     workspace.write("cv.tsv", table_bytes(tuning))
     workspace.write("left_out.tsv", cohort.left_out_table())
-    steps, sources = frozenset(ridge.model.preparation.steps), sources_of(plan.inputs, options)
+    steps, sources = (
+        frozenset(ridge.model.preparation.steps),
+        sources_of(plan.inputs, options, options.random_seed),
+    )
     done = Procedure(study.data, study.features, recipe, sources, steps, had_folds=True)
     page = compare_page(compared, ridge.curves, done, options)
     workspace.write_report(page)

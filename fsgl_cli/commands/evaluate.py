@@ -29,7 +29,10 @@ def _warn(found: Evaluation) -> None:
     if found.n_unconverged:
         notify(f"{counted(found.n_unconverged, 'fit')} did not converge. Raise --max-iter.")
     if empty := sum(not fold["n_nonzero"] for fold in found.folds):
-        notify(f"Nothing was selected in {empty} {of_all}. Constant predictions pull r below zero.")
+        notify(
+            f"Nothing was selected in {empty} {of_all}. Constant predictions pull a pooled r or "
+            "AUC below chance."
+        )
     if at_end := sum(bool(fold["at_end"]) for fold in found.folds):
         notify(f"The best lambda was at the end of the path (its smallest) in {at_end} {of_all}.")
     if failed := int(np.isnan(found.null).sum()):
@@ -117,7 +120,14 @@ def _make(workspace: Workspace, plan: EvaluatePlan, options: Evaluate) -> list[s
     workspace.write("metrics.json", json_bytes(scores))
     workspace.write("left_out.tsv", cohort.left_out_table())
     steps = frozenset(step for fold in found.folds for step in fold["steps"].tolist())
-    done = Procedure(data, study.features, recipe, sources_of(plan.inputs, options), steps, True)
+    done = Procedure(
+        data,
+        study.features,
+        recipe,
+        sources_of(plan.inputs, options, options.random_seed),
+        steps,
+        True,
+    )
     diagnosis = plan.inputs.columns.diagnosis
     page = evaluate_page(
         EvaluateResult(done, nested, plan.null, found, scores, folds, diagnosis, checks)

@@ -24,6 +24,11 @@ def _make(workspace: Workspace, plan: LocalizePlan, options: Localize) -> list[s
     workspace.expect_report(features.union, has_classes=False)  # it draws no ROC curve
     with about(cohort.table.path):
         ensemble = Ensemble.of(data, plan.null, recipe, options.random_seed)
+    for level in ensemble.untestable_levels:
+        notify(
+            f"The class '{level}' could not be tested, because the covariates or the sets within "
+            "which permutations stay explain it fully. Its empty map is no evidence."
+        )
     found = localize(ensemble, len(features), options.permutations, workspace.run)
     workspace.computed()
     from fsgl_cli.report.localization import LocalizeResult, localize_page
@@ -39,7 +44,7 @@ def _make(workspace: Workspace, plan: LocalizePlan, options: Localize) -> list[s
     null = [{"permutation": k, "largest_mass": mass} for k, mass in enumerate(found.null, 1)]
     workspace.write("permutations.tsv", table_bytes(null))
     workspace.write("left_out.tsv", cohort.left_out_table())
-    sources = sources_of(plan.inputs, options)
+    sources = sources_of(plan.inputs, options, options.random_seed)
     done = Procedure(data, features, recipe, sources, frozenset(ensemble.steps), had_folds=False)
     page = localize_page(LocalizeResult(done, ensemble, found, table, study.map_checks), options)
     workspace.write_report(page)

@@ -9,7 +9,7 @@ from fsgl_cli.arrays import Array, selected
 from fsgl_cli.errors import counted, listing
 from fsgl_cli.execution.progress import progress
 from fsgl_cli.inference.confounds import check_confounds
-from fsgl_cli.inference.held_out import DEFAULT_RESAMPLES, HeldOut, score_held_out
+from fsgl_cli.inference.held_out import DEFAULT_RESAMPLES, HeldOut, differing_sites, score_held_out
 from fsgl_cli.io.files import json_bytes
 from fsgl_cli.io.tables.table import as_rows, name_key, table_bytes
 from fsgl_cli.model.dataset import Dataset
@@ -68,9 +68,9 @@ def _held_out(
             f"{counted(len(unknown), 'subject')} without '{data.kind.name}' are not scored: "
             f"{listing(unknown)}."
         )
-    scored = score_held_out(
-        data, rows, found.take(rows), without[..., rows], seed, DEFAULT_RESAMPLES
-    )
+    known = found.take(rows)
+    sites = differing_sites(data, rows, [known.image_score])
+    scored = score_held_out(data, rows, known, without[..., rows], sites, seed, DEFAULT_RESAMPLES)
     if plan.design_is_known:
         return scored
     no_p = {
@@ -141,7 +141,7 @@ def _make(workspace: Workspace, plan: PredictPlan, seed: int) -> list[str]:
         data.kind, found.predicted, found.observed, alone, model.diagnosis, plan.case, signed
     )
     page = predict_page(model, rows, scored, scores, held_out, checks)
-    map_check_section(page, map_checks, "Predicted maps")
+    map_check_section(page, map_checks, "New subjects' maps")
     page.summary = page.summary if scores else [*unscored, *page.summary]
     workspace.write_report(page)
     return page.summary

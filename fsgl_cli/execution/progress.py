@@ -24,6 +24,8 @@ def progress(label: str, total: int, reused: int = 0) -> Iterator[Callable[[], N
             task = bar.add_task(f"{label:<18}", total=total, completed=reused)
             yield lambda: bar.update(task, advance=1, refresh=True)
         return
+    if reused < total:
+        log.info("%s: %d/%d", label, reused, total)  # the first piece may take minutes
     done, start, shown = reused, time.monotonic(), time.monotonic()
 
     def advance() -> None:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from fsgl_cli.arrays import Array
 from fsgl_cli.inference.association import Tested, correlation_test, partial_p
 from fsgl_cli.inference.intervals import Bootstrap, Interval
@@ -26,6 +28,7 @@ class HeldOut:
     resampler: Resampler
     tested: Tested | None  # behind the p value, if subjects are not independent
     confusion: list[dict[str, Any]]
+    units: Grouping | None  # the people or families among these subjects
 
 
 def without_p(scores: Scores) -> Scores:
@@ -37,19 +40,26 @@ def _ratio(errors: Array, without: Array) -> float | None:
     return float(errors.sum() / without.sum()) if without.sum() > 0 else None
 
 
-def _sites(data: Dataset, rows: Array) -> Grouping | None:
-    """Those that differ in the outcome, which images could then seem to predict."""
+def differing_sites(data: Dataset, rows: Array, image_scores: list[Array]) -> Grouping | None:
+    """Those that differ in the outcome, which images could then seem to predict, or in what the
+    images predict, as a scanner's offset can hide a good model."""
     y = data.y[rows]
-    sites = data.design.take(rows).site_sets(y)
-    return sites if sites and sites.share_between(data.kind.quantities(y)) > NOTABLE_SHARE else None
+    sites, values = data.design.take(rows).site_sets(y), [data.kind.quantities(y), *image_scores]
+    return sites if sites and sites.share_between(np.vstack(values)) > NOTABLE_SHARE else None
 
 
 def score_held_out(
-    data: Dataset, rows: Array, found: Prediction, without: Array, seed: int, n_draws: int
+    data: Dataset,
+    rows: Array,
+    found: Prediction,
+    without: Array,
+    sites: Grouping | None,
+    seed: int,
+    n_draws: int,
 ) -> HeldOut:
     """`found` and `without` are for `rows`, which all have an outcome."""
     kind, y, design = data.kind, data.y[rows], data.design.take(rows)
-    within, tested = Within.of(data, rows, _sites(data, rows)), None
+    within, tested = Within.of(data, rows, sites), None
     scores = kind.scores(found.predicted, found.observed)
     if scores.get("p") is not None and any(1 < s.n_sets < len(y) for s in design.roles.values()):
         tested = correlation_test(
@@ -78,4 +88,5 @@ def score_held_out(
         bootstrap.resampler,
         tested,
         kind.confusion(found.predicted, found.observed),
+        design.units,
     )

@@ -37,6 +37,10 @@ def _share_scale(n: int) -> Scale:
     )
 
 
+def _apart(own: Array, other: Array) -> Array:
+    return np.where(np.isclose(own, other, ROUNDING, 0), 0.0, own - other)
+
+
 @dataclass(frozen=True)
 class Bootstrap:
     resampler: Resampler
@@ -101,25 +105,37 @@ class Bootstrap:
         self, kind: OutcomeKind, predicted: Array, other: Array, observed: Array
     ) -> dict[str, tuple[float, Interval]]:
         """The error and the main scores, less those of `other` predictions of the same subjects."""
-        names = dict.fromkeys((kind.error_score, *kind.main_scores))
+        names = [name for name in kind.main_scores if name != kind.error_score]
 
         def scores(counts: Array) -> dict[str, Array]:
             own, others = (kind.resampled_scores(p, observed, counts) for p in (predicted, other))
-            apart = {name: ~np.isclose(own[name], others[name], ROUNDING, 0) for name in names}
-            return {name: np.where(apart[name], own[name] - others[name], 0.0) for name in names}
+            return {name: _apart(own[name], others[name]) for name in names}
 
-        found = {}
+        errors = (kind.errors(each, observed) for each in (predicted, other))
+        found = {kind.error_score: self.error_difference(*errors)}
         for name, (value, drawn) in self._draws(scores).items():
             # Two methods may well rank or call a few subjects alike, and still differ in others.
             least = 0.0 if name in _SCALES else 1 / len(observed)
+            if name == "balanced_accuracy":
+                rarest, part = kind.scarcest(observed)[name]
+                least = part / rarest.sum()
             reach = self._reach(drawn[~np.isnan(drawn)], least)
             found[name] = float(value), (float(value - reach), float(value + reach))
-        difference, (low, high) = found[kind.error_score]
-        if low < high:
-            apart = kind.errors(predicted, observed) - kind.errors(other, observed)
-            lowest, highest = self._studentised(apart)
-            found[kind.error_score] = difference, (min(low, lowest), max(high, highest))
         return found
+
+    def error_difference(self, errors: Array, others: Array) -> tuple[float, Interval]:
+        """Of the subjects' mean error under two models."""
+
+        def difference(counts: Array) -> dict[str, Array]:
+            return {"error": _apart(means(errors, counts), means(others, counts))}
+
+        value, drawn = self._draws(difference)["error"]
+        reach = self._reach(drawn[~np.isnan(drawn)])
+        low, high = float(value - reach), float(value + reach)
+        if low < high:
+            lowest, highest = self._studentised(errors - others)
+            low, high = min(low, lowest), max(high, highest)
+        return float(value), (low, high)
 
     def _studentised(self, values: Array) -> Interval:
         """Of a mean. Unlike a symmetric interval, it follows the skew that a few subjects give."""

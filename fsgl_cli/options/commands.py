@@ -223,7 +223,7 @@ class Localize(Sharded, Atlased, Model):
     """Find the regions that bear on the outcome, with an error rate.
 
     It tunes nothing, so the options for lambda, tuning folds, adaptive weights and tolerances have
-    no effect. Alpha is 1 and gamma 0.5 unless given. Covariates always leave the images too.
+    no effect. Covariates are always removed from both the outcome and the images.
 
     fsgl localize --subjects maps/subjects.tsv --outcome srs --covariates age,site \\
         --permute-within site --mask maps/mask.nii.gz --out regions
@@ -240,8 +240,21 @@ class Localize(Sharded, Atlased, Model):
     permutations: int = option(
         v.integer(0, 10**6),
         "N",
-        "Repeat everything on this many permuted outcomes, for the p values.",
+        "Repeat everything on this many permuted outcomes, for the p values. A level of 0.05 "
+        "needs at least 19; use 999 for a paper.",
         99,
+    )
+    alpha: tuple[float, ...] = option(
+        v.fraction,
+        "LIST",
+        "From 0 (select whole groups) to 1 (single voxels, the default).",
+        shape=LIST,
+    )
+    gamma: tuple[float, ...] = option(
+        v.fraction,
+        "LIST",
+        "From 0 (only fuse neighbours) to 1 (only select). Default: 0.5.",
+        shape=LIST,
     )
 
 

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from fsgl_cli.errors import listing
-from fsgl_cli.figures import COLOURS, panels, rendered
-from fsgl_cli.model.metrics import Scores
+from fsgl_cli.figures import COLOURS, literal, panels, rendered
+from fsgl_cli.inference.held_out import HeldOut
 from fsgl_cli.model.outcomes import OutcomeKind
 from fsgl_cli.model.tuning import Curve
 from fsgl_cli.options.commands import Compare
 from fsgl_cli.report import methods
 from fsgl_cli.report.fit import draw_curves
-from fsgl_cli.report.held_out import caveats, how_scored, images_gain
+from fsgl_cli.report.held_out import caveats, how_scored, images_gain, p_heading
 from fsgl_cli.report.maps import figures, titled
 from fsgl_cli.report.page import Page
 from fsgl_cli.report.procedure import Compared, Procedure
@@ -50,12 +50,20 @@ def _with_interval(row: Row, key: str) -> str | None:
     return f"{shown(value)} ({shown(low)} to {shown(high)})"
 
 
-def _test_table(page: Page, rows: list[Row], main: tuple[str, str], without: Scores) -> None:
-    headings = {"method": "Method"} | {key: f"{SCORE_HEADINGS[key]} (95% interval)" for key in main}
-    headings |= {"test_p": "p", "test_partial_p": "p given the covariates"}
+def _name(key: str, sites: str | None) -> str:
+    return "Pooled " * bool(sites) + SCORE_HEADINGS[key]
+
+
+def _test_table(page: Page, rows: list[Row], kind: OutcomeKind, first: HeldOut) -> None:
+    main, sites, ranking = kind.main_scores, first.within["column"], kind.ranking_score
+    headings = {"method": "Method"}
+    if sites:
+        headings[f"test_within_{ranking}"] = f"{SCORE_HEADINGS[ranking]} within each {sites}"
+    headings |= {key: f"{_name(key, sites)} (95% interval)" for key in main}
+    headings |= {"test_p": p_heading(first), "test_partial_p": "p given the covariates"}
     headings |= {} if "auc" in main else {"test_auc": "AUC"}
     written = [row | {key: _with_interval(row, key) for key in main} for row in rows]
-    written.append({"method": NO_IMAGES} | {key: shown(without[key]) for key in main})
+    written.append({"method": NO_IMAGES} | {key: shown(first.without_images[key]) for key in main})
     page.table(written, headings, "All methods in the test subjects (comparison.tsv).")
 
 
@@ -82,17 +90,18 @@ def _forest(rows: list[Row], columns: dict[str, tuple[str, float | None]]) -> An
             panel.axvline(line, color=COLOURS[1], linestyle="--")
         panel.hlines(range(len(rows)), low, high, COLOURS[7])
         panel.plot(value, range(len(rows)), "o", color=COLOURS[0])
-        panel.set(xlabel=label, yticks=[], ylim=(len(rows) - 0.5, -0.5))
+        panel.set(xlabel=literal(label), yticks=[], ylim=(len(rows) - 0.5, -0.5))
         panel.locator_params("x", nbins=8 // len(columns) + 2)
     axes[0].set_yticks(range(len(rows)), [row["method"] for row in rows])
     return rendered(figure)
 
 
-def _differences(page: Page, rows: list[Row], kind: OutcomeKind) -> None:
+def _differences(page: Page, rows: list[Row], kind: OutcomeKind, sites: str | None) -> None:
     page.section("Differences from ridge")
-    names = {
-        f"{key}_minus_ridge": SCORE_HEADINGS[key] for key in (kind.error_score, *kind.main_scores)
-    }
+    error = kind.error_score
+    within = {f"within_{error}_minus_ridge": f"{SCORE_HEADINGS[error]} within each {sites}"}
+    pooled = {f"{key}_minus_ridge": _name(key, sites) for key in (error, *kind.main_scores)}
+    names = within | pooled if sites else pooled
     page.table(
         [row | {key: _with_interval(row, key) for key in names} for row in rows],
         {"method": "Method"}
@@ -104,20 +113,20 @@ def _differences(page: Page, rows: list[Row], kind: OutcomeKind) -> None:
         "comparison_differences",
         _forest(
             [row for row in rows[1:] if not row.get("note")],
-            {key: (f"{name} minus ridge's", 0.0) for key, name in names.items()},
+            {key: (f"{name}\nminus ridge's", 0.0) for key, name in names.items()},
         ),
         "Paired differences with 95% intervals. The dashed line is ridge; in the first panel, a "
         "method to its left has the lower error.",
     )
 
 
-def _against_ridge(rows: list[Row], kind: OutcomeKind, pooled: bool) -> list[str]:
-    key, sentences = f"{kind.error_score}_minus_ridge", []
+def _against_ridge(rows: list[Row], kind: OutcomeKind, sites: str | None) -> list[str]:
+    key, sentences = f"{'within_' * bool(sites)}{kind.error_score}_minus_ridge", []
     for row in rows:
         low, high = row[f"test_{key}_low"], row[f"test_{key}_high"]
         verdict = "better" if high < 0 else "worse" if low > 0 else "no clear difference"
         sentences.append(f"{row['method']} {_with_interval(row, key)}, {verdict}")
-    start = f"{'Pooled test' if pooled else 'Test'} {kind.words.error} minus ridge's"
+    start = f"Test {kind.words.error}{f' within each {sites}' * bool(sites)} minus ridge's"
     return [f"{start}, with paired 95% intervals: {'; '.join(sentences)}."] if rows else []
 
 
@@ -134,14 +143,14 @@ def _summary(scored: list[Compared], done: Procedure, peers: tuple[str, ...]) ->
     of_ridge = "" if best is ridge else f"ridge had {shown(ridge[f'test_{key}'])}, and "
     return [
         f"Of {len(honest)} methods that can be ranked by cross-validated error, {best['method']} "
-        f"had the lowest in {best['train_n']} training subjects. In {best['test_n']} test "
-        f"subjects, {added}",
+        f"had the lowest in the training set of {methods.cohort(done.data)}. In the test set of "
+        f"{methods.head_count(best['test_n'], found.units)}, {added}",
         *more,
         f"Its {'pooled ' * bool(more)}{SCORE_HEADINGS[key]} was {shown(found.scores[key])} "
         f"(95% interval {low} to {high}); {of_ridge}the model without images had "
         f"{shown(without[key])}. Picking a method by its test score would be optimistic.",
         *caveats(found),
-        *_against_ridge(named, kind, pooled=bool(more)),
+        *_against_ridge(named, kind, found.within["column"]),
         LAMBDA_SCALE,
     ]
 
@@ -175,16 +184,16 @@ def compare_page(
     kind, first = done.data.kind, compared[0].held_out
     assert first is not None
     scored, without = [each for each in compared if each.held_out], first.without_images
-    rows = [each.row for each in scored]
+    rows, sites = [each.row for each in scored], first.within["column"]
     page = Page(f"Methods compared on {options.outcome}", _summary(scored, done, options.peers))
     page.section("Comparison")
-    _test_table(page, rows, kind.main_scores, without)
+    _test_table(page, rows, kind, first)
     page.figure(
         "comparison",
-        _forest(rows, {k: (f"Test {SCORE_HEADINGS[k]}", without[k]) for k in kind.main_scores}),
+        _forest(rows, {k: (_name(k, sites), without[k]) for k in kind.main_scores}),
         "Test scores with 95% intervals. A dashed line is the model without images.",
     )
-    _differences(page, [each.row for each in compared], kind)
+    _differences(page, [each.row for each in compared], kind, sites)
     page.section("Tuning and maps")
     _training_table(page, rows, kind.main_scores)
     figure, (axes,) = panels()

@@ -54,7 +54,7 @@ def _pooled_summary(result: EvaluateResult) -> list[str]:
     added += f" Ridge had {shown(scores['baselines']['ridge'][kind.error_score])}."
     plain = in_words(kind, scores, without if adjusted else None)
     first, second = (added, plain) if adjusted else (plain, added)
-    opening = f"In nested cross-validation of {counted(scores['n'], 'subject')}, "
+    opening = f"In nested cross-validation of {methods.cohort(data)}, "
     return [opening + first, capitalised(second)]
 
 
@@ -63,7 +63,7 @@ def _within_summary(result: EvaluateResult) -> list[str]:
     kind, within = data.kind, scores["within"]
     first, second = within_sites(kind, within, None, bool(data.covariates))
     return [
-        f"In nested cross-validation of {counted(scores['n'], 'subject')}, with each "
+        f"In nested cross-validation of {methods.cohort(data)}, with each "
         f"{within['column']} held out whole, {first}",
         capitalised(second),
         pooled_over_sites(kind, scores, scores["baselines"]["mean"], within["column"]),

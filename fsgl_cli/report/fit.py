@@ -90,7 +90,7 @@ def _summary(result: FitResult, options: Fit, scored: Scored) -> list[str]:
     single = "the best single fit" if trained.blend else "the model"
     state = "converged" if trained.sparse.converged else "did not converge"
     lines = [
-        f"From {counted(facts['n_subjects'], 'subject')}, {single} of {options.outcome} selected "
+        f"From {methods.cohort(trained.setup.data)}, {single} of {options.outcome} selected "
         f"{trained.sparse.n_nonzero:,} of {words.count(facts['n_voxels'])}, in "
         f"{counted(len(result.clusters.rows), 'cluster')}, at alpha {facts['alpha']:g}, gamma "
         f"{facts['gamma']:g} and lambda {facts['lambda']:.4g}. It {state} (relative duality gap "
@@ -172,7 +172,7 @@ def fit_page(result: FitResult, options: Fit) -> Page:
             result.clusters.rows,
             result.clusters.headings,
             f"Connected {features.words.features} of one sign, with peaks in millimetres "
-            "(clusters.tsv)."
+            "in the space of the mask or mesh (clusters.tsv)."
             + " Clusters and groups are the best single fit's."
             * bool(trained.blend),
         )

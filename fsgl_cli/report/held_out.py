@@ -35,10 +35,23 @@ def images_gain(kind: OutcomeKind, found: HeldOut, adjusted: bool) -> list[str]:
     return [added]
 
 
+def _tested_within(found: HeldOut) -> str:
+    sets = found.tested.exchange.within if found.tested else ()
+    return f" within each {' and '.join(sets)}" * bool(sets)
+
+
+def p_heading(found: HeldOut | None) -> str:
+    """Permutations within sets test another correlation than the pooled one, even in its sign."""
+    return f"p of r{where}" if found and (where := _tested_within(found)) else "p"
+
+
 def caveats(found: HeldOut) -> list[str]:
     lines, scores = [], found.scores
     if found.tested:
-        lines.append(f"The correlation has p = {shown(scores['p'])}, from {_how(found)}.")
+        lines.append(
+            f"The correlation{_tested_within(found)} has p = {shown(scores['p'])}, from "
+            f"{_how(found)}."
+        )
     elif scores.get("partial_p") is not None:
         lines.append(
             f"Given the covariates, the correlation has p = {shown(scores['partial_p'])}. Report "

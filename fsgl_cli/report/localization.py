@@ -29,6 +29,11 @@ AGAINST_THE_REST = (
     "and a region for one class and none for another does not show that those two differ."
 )
 
+FEW_PERMUTATIONS = (
+    "With this few permutations, a weak region may come or go with the random seed. Raise "
+    "--permutations for a result that you will publish."
+)
+
 
 @dataclass(frozen=True)
 class LocalizeResult:
@@ -42,15 +47,20 @@ class LocalizeResult:
 def _held_fixed(result: LocalizeResult) -> str:
     """What was taken out of the images and the outcome; empty if only their means were."""
     names = [covariate.name for covariate in result.done.data.covariates]
-    within = (f"each {name}'s own level" for name in result.ensemble.null.exchange.within)
+    within = (f"each {name}'s mean" for name in result.ensemble.null.exchange.within)
     *first, last = [*names, *within] or [""]
     return f"{', '.join(first)} and {last}" if first else last
+
+
+def _is_near_level(p: float, level: float, n_permutations: int) -> bool:
+    """Within two of the standard errors that come from drawing the permutations."""
+    return bool(abs(p - level) < 2 * np.sqrt(level * (1 - level) / n_permutations))
 
 
 def _summary(result: LocalizeResult, level: float) -> list[str]:
     data, features, found = result.done.data, result.done.features, result.found
     rows, fixed = result.table.rows, _held_fixed(result)
-    opening = f"In {counted(len(data.y), 'subject')}" + f", allowing for {fixed}" * bool(fixed)
+    opening = f"In {methods.cohort(data)}" + f", allowing for {fixed}" * bool(fixed)
     test = (
         f"at a corrected p of {level:g} or less, from {counted(len(found.null), 'permutation')} "
         f"that {methods.exchanged(result.ensemble.null.exchange)}"
@@ -69,10 +79,12 @@ def _summary(result: LocalizeResult, level: float) -> list[str]:
     return [
         f"{opening}, {data.kind.name} was localised to {counted(len(rows), 'region')} ({size}) "
         f"{test}.",
+        f"A region is positive where higher values go with {data.kind.high_end}.",
         *[f"There are {each}. {AGAINST_THE_REST}"] * bool(by_class),
         f"If the images were unrelated to {data.kind.name}, at most {100 * level:g}% of such "
         f"studies would find any region. A region's p is not a p for each of its "
         f"{features.words.features}, and its outline is an estimate.",
+        *[FEW_PERMUTATIONS] * any(_is_near_level(row["p"], level, len(found.null)) for row in rows),
     ]
 
 
@@ -87,9 +99,11 @@ def _region_section(page: Page, painter: Painter, result: LocalizeResult) -> Non
         page.text("No region was found, so regions.tsv has no rows and the map of regions is zero.")
         return
     inside = found.mass >= min(row["mass"] for row in result.table.rows)
+    levels = [level for level in features.levels or ("",) for _ in features.maps]
     for number, layer in enumerate(titled("Regions", features, found.stability * inside), 1):
         if not layer.values.any():
-            page.text(f"{layer.title}: none was found.")
+            untested = levels[number - 1] in result.ensemble.untestable_levels
+            page.text(f"{layer.title}: {'could not be tested' if untested else 'none was found'}.")
             continue
         caption = f"{layer.title}, shaded by stability. {_colours(result)} {painter.caption}"
         page.figure(f"regions_{number}", painter.picture([layer], "signed"), caption)
@@ -181,8 +195,10 @@ def _methods(result: LocalizeResult, level: float) -> list[str]:
     drawn += f", within each {' and '.join(resampler.fixed)}" * bool(resampler.fixed)
     return [
         *(seed_maps(done.sources.seedmap) if done.sources.seedmap else ()),
-        f"{data.kind.name} was localised in {methods.cohort(data)} and "
-        f"{words.count(len(features), scaled)}, with fsgl {__version__}.",
+        f"Regions associated with {data.kind.name} were sought in {methods.cohort(data)} and "
+        f"{words.count(len(features), scaled)} with fsgl {__version__}, by testing the stability "
+        "of half-sample fits against permutations.",
+        *methods.selection(done),
         *features.first.form.methods,
         *methods.harmonisation(done, "in all these subjects"),
         *[f"The images and the outcome were both adjusted by least squares for {fixed}."]
@@ -194,12 +210,13 @@ def _methods(result: LocalizeResult, level: float) -> list[str]:
         f"{min(STRENGTHS):g} to {max(STRENGTHS):g} times the root of the half's size, to a "
         f"relative duality gap of {TOL:g}.",
         *methods.groups(done),
-        f"Each fit gave each {words.feature} a signed vote, which was full from "
-        f"{regions.FULL_VOTE:g} times the size-weighted mean size of its coefficients, and "
-        "stability was the mean vote.",
+        "A map's typical height was its sum of squares over its sum of absolute values.",
+        f"Each fit gave each {words.feature} a vote from -1 to 1, in proportion to its coefficient "
+        f"up to {regions.FULL_VOTE:g} times the fit's typical height, and stability was the mean "
+        "vote.",
         f"Candidate regions were connected {words.features} of one sign whose squared stability "
-        f"reached {regions.MAP_CUT:g} times the size-weighted mean of the map and "
-        f"{regions.OWN_CUT:g} times that of their own cluster.",
+        f"reached {regions.MAP_CUT:g} times its typical height over the map, and "
+        f"{regions.OWN_CUT:g} times that over their own cluster.",
         f"A region's mass summed the squared stability of its {words.features}, each weighted by "
         "its correlation with the outcome (zero if of the other sign) plus "
         f"{regions.CREDIT:g} over the root of the number of subjects.",
@@ -217,6 +234,6 @@ def localize_page(result: LocalizeResult, options: Localize) -> Page:
     _region_section(page, painter, result)
     _meaning_section(page, result, level)
     _evidence_section(page, painter, result, level)
-    map_check_section(page, result.map_checks, "Training maps")
+    map_check_section(page, result.map_checks, "Subjects' maps")
     page.methods = _methods(result, level)
     return page

@@ -135,4 +135,5 @@ def region_table(
     tested = _AtPeak("mass", "Mass", found.mass), _AtPeak("p", "Corrected p", found.p)
     table = _clusters_of(features, peaks, regions, *tested)
     rows = sorted(table.rows, key=lambda row: -row["mass"])
-    return MapTable([row | {"cluster": k} for k, row in enumerate(rows, 1)], table.headings)
+    numbered = [row | {"cluster": k} for k, row in enumerate(rows, 1)]
+    return MapTable(numbered, table.headings | {"cluster": "Number", "region": "Name at peak"})

@@ -7,6 +7,7 @@ from fsgl_cli.inference.null import Null
 from fsgl_cli.model.blend import FIXED_PART
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.exchange import Exchange
+from fsgl_cli.model.grouping import Grouping
 from fsgl_cli.model.resampler import Resampler
 from fsgl_cli.model.search import LOOSE_TOL
 from fsgl_cli.model.weights import CORRELATION_POWER
@@ -97,10 +98,30 @@ def _solver(done: Procedure) -> str:
     return f"The solver, based on ADMM (Boyd et al. 2011), was set to run {stop}."
 
 
+def head_count(n_rows: int, units: Grouping | None) -> str:
+    """Rows are not called subjects if several may be scans of one person."""
+    if units is None or units.n_sets == n_rows:
+        return counted(n_rows, "subject")
+    return f"{n_rows:,} observations ({counted(units.n_sets, 'set')} of {units.name})"
+
+
 def cohort(data: Dataset) -> str:
-    """Rows count as subjects, so the people or families behind them are named too."""
-    units, found = data.design.units, counted(len(data.rows), "subject")
-    return f"{found} ({data.n_units:,} sets of {units.name})" if units else found
+    return head_count(len(data.rows), data.design.take(data.rows).units)
+
+
+def selection(done: Procedure) -> list[str]:
+    """Who was analysed: the rows that were left out or set aside, and the classes of the rest."""
+    data, chosen, sentences = done.data, done.sources.selection, []
+    if chosen.left_out:
+        reasons = listing((f"{n:,} with {why}" for why, n in chosen.left_out.items()), EVERY)
+        sentences.append(f"Of the table's {chosen.n_rows:,} rows, those left out were {reasons}.")
+    if chosen.n_test:
+        sentences.append(f"The test set was {counted(chosen.n_test, 'row')}, {chosen.test_rule}.")
+    if sizes := data.kind.class_sizes(data.y[data.rows]):
+        each = listing((f"{level} (n = {n:,})" for level, n in sizes.items()), EVERY)
+        case = "" if data.kind.map_levels else ", and the first was the case"
+        sentences.append(f"The classes{' in training' * bool(chosen.n_test)} were {each}{case}.")
+    return sentences
 
 
 def model(done: Procedure) -> list[str]:
@@ -108,9 +129,10 @@ def model(done: Procedure) -> list[str]:
     scaled = "standardised" if recipe.preparation.standardize else "centred"
     sentences = [
         *(seed_maps(done.sources.seedmap) if done.sources.seedmap else ()),
-        f"{data.kind.name} was predicted in {cohort(data)} from "
+        f"The outcome, {data.kind.name}, was predicted in {cohort(data)} from "
         f"{features.words.count(len(features), scaled)} by "
         f"{data.kind.words.regression} regression with {penalty(done)}, in fsgl {__version__}.",
+        *selection(done),
         *[SEVERAL_MAPS] * bool(data.kind.map_levels),
         *features.first.form.methods,
         *groups(done),

@@ -11,12 +11,20 @@ from fsgl_cli.model.recipe import Recipe
 from fsgl_cli.spaces.features import Features
 
 
+class Selection(NamedTuple):
+    n_rows: int  # of the table
+    left_out: dict[str, int]  # by reason
+    n_test: int
+    test_rule: str  # as in "drawn at random"
+
+
 @dataclass(frozen=True)
 class Sources:
     seedmap: dict[str, Any] | None  # the record of the seedmap that made the maps
     seedmap_folder: Path
     groups: dict[str, Any] | None  # that of the cluster-groups that made the groups
     groups_name: str
+    selection: Selection
 
 
 @dataclass(frozen=True)

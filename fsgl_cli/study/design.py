@@ -46,13 +46,18 @@ def read_design(table: Table, columns: dict[str, str]) -> StudyDesign:
 
 
 def warn_of_confounded_sites(data: Dataset) -> None:
-    design, y = data.design.take(data.rows), data.kind.quantities(data.y[data.rows])
-    if design.sites and (share := design.sites.share_between(y)) > CONFOUNDED_SHARE:
-        notify(
-            f"'{design.sites.name}' and '{data.kind.name}' are nearly confounded: sites explain "
-            f"{share:.0%} of the outcome's variance. Harmonising removes much of any real effect "
-            "with the sites' own, and no analysis of these subjects can tell the two apart."
-        )
+    sites, kind = data.design.take(data.rows).sites, data.kind
+    if sites is None:
+        return
+    names = [f"'{level}' against the rest" for level in kind.map_levels] or ["the outcome"]
+    for name, y in zip(names, kind.quantities(data.y[data.rows]), strict=True):
+        if (share := sites.share_between(y)) > CONFOUNDED_SHARE:
+            notify(
+                f"'{sites.name}' and '{kind.name}' are nearly confounded: sites explain "
+                f"{share:.0%} of the variance of {name}. Harmonising removes much of any real "
+                "effect with the sites' own, and no analysis of these subjects can tell the two "
+                "apart."
+            )
 
 
 def warn_of_mixed_sites(data: Dataset) -> None:

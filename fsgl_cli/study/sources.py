@@ -4,13 +4,17 @@ A record counts only if it lists the very files that were read, so that a report
 work that was done to others.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from fsgl_cli.errors import listing
 from fsgl_cli.io.files import checksum
 from fsgl_cli.options.model import Model
-from fsgl_cli.report.procedure import Sources
+from fsgl_cli.report.procedure import Selection, Sources
 from fsgl_cli.stored.results import RECORD, read_record
 from fsgl_cli.study.inputs import StudyInputs
 from fsgl_cli.study.maps import all_images
@@ -24,11 +28,21 @@ def _record_of(path: Path, command: str, files: Iterable[Path]) -> dict[str, Any
     return record if all(checksum(file) in made for file in files) else None
 
 
-def sources_of(inputs: StudyInputs, options: Model) -> Sources:
+def _selection(inputs: StudyInputs, options: Model, seed: int) -> Selection:
+    cohort = inputs.cohort
+    n_test = cohort.n_rows - len(cohort.left_out) - int(np.sum(~inputs.is_test))
+    rule = f"chosen by {listing(map(str, options.test_where), len(options.test_where))}"
+    if options.test_fraction:
+        rule = f"drawn at random (seed {seed})"
+    return Selection(cohort.n_rows, Counter(why for _, why in cohort.left_out), n_test, rule)
+
+
+def sources_of(inputs: StudyInputs, options: Model, seed: int) -> Sources:
     files = [file for image in all_images(inputs.sources) for file in image.files]
     folder, groups = files[0].parent.parent, None
     if inputs.groups_file is not None:
         first = inputs.groups_file.files[0]
         groups = _record_of(first.with_name(f"{first.name}.json"), "cluster-groups", [first])
     seedmap = _record_of(folder / RECORD, "seedmap", files)
-    return Sources(seedmap, folder, groups, options.groups.name if options.groups else "")
+    groups_name = options.groups.name if options.groups else ""
+    return Sources(seedmap, folder, groups, groups_name, _selection(inputs, options, seed))

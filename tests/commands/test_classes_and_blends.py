@@ -119,7 +119,7 @@ def test_a_class_that_a_site_or_the_test_set_lacks_is_named():
     _, table = study()
     fsgl(f"fit {CLASSES} --lambda 1 --out m")
     output = fsgl(f"predict {MAPS} --model m --where y!=mid --out p")
-    assert "chance is 0.333" in output and "No test subject is of the class mid" in output
+    assert "chance is up to 0.5" in output and "No test subject is of the class mid" in output
     write_tsv(table.assign(site=np.where(table.y == "mid", "B", table.site)))
     command = f"fit {CLASSES} --lambda 1 --covariates site"
     assert "leave the class out with --where 'y!=mid'" in refused(command)

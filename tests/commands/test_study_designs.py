@@ -344,3 +344,57 @@ def test_a_bend_is_warned_of_and_a_growing_spread_is_in_the_methods(normal):
     output = fsgl(f"evaluate {FIXED} --covariates volume --outer-folds 2 --permutations 2 --out e")
     assert "'y' does not follow 'volume' in a straight line" in " ".join(output.split())
     assert "spread changed with volume" in methods_of("e")
+
+
+def test_a_new_scanners_offset_hides_neither_the_model_nor_its_lead_over_ridge(normal):
+    signal, block = normal(120), np.arange(64) < 8
+    X = normal((120, 64)) + np.outer(signal + np.array([0, 0, 3, -3])[SITE], block)
+    y = signal + 0.3 * normal(120)
+    y -= y.reshape(4, 30).mean(axis=1)[SITE]
+    write_study(X, y=y, site=SITE, split=np.where(SITE < 2, "train", "test"))
+    fsgl(f"fit {FIXED} --keep-together site --where split=train --out m")
+    first = fsgl(f"{PREDICT} --quiet --out p").splitlines()[0]
+    scores = record("p/metrics.json")
+    assert scores["r2"] < 0 and scores["headline"] == "within" and scores["within"]["r"] > 0.8
+    assert "within each site" in first
+
+    output = fsgl(f"compare {MODEL} --permute-within site --test-where split=test --out c")
+    table, alone = tsv("c/comparison.tsv"), np.mean(y[60:] ** 2)
+    within = table.test_within_relative_loss * alone
+    difference = table.test_within_mse_minus_ridge[1:]
+    assert difference.tolist() == pytest.approx((within[1:] - within[0]).tolist(), abs=1e-6)
+    assert (table.test_within_mse_minus_ridge_low[1:] < difference).all()
+    assert f"blend {difference.iloc[-1]:.3g}" in output.split("within each site minus ridge's")[1]
+    assert "The correlation within each site has p" in output
+    page = Path("c/report.html").read_text()
+    assert "p of r within each site" in page and "Pooled r" in page
+
+
+def test_the_methods_say_who_was_analysed(normal):
+    y, age = np.where(PERSON % 2, "well", "ill"), np.where(np.arange(120) == 5, np.nan, normal(120))
+    write_study(normal((120, 16)), y=y, age=age, person=PERSON, visit=np.arange(120) % 4)
+    design = "--keep-together person --where visit!=3 --require age --test-fraction 0.2"
+    output = fsgl(f"fit {FIXED} {CLASSES} --positive ill {design} --random-seed 4 --out m")
+    tested = fsgl(f"predict {MAPS} --model m {design} --random-seed 4 --out p")
+    found, methods = tsv("p/predictions.tsv"), methods_of("m")
+    n_ill = 45 - np.sum(y[found.participant_id.str[1:].astype(int)] == "ill")
+    assert f"From {89 - len(found)} observations (24 sets of person)" in output
+    assert f"In {len(found)} observations (6 sets of person)" in tested
+    assert "120 rows, those left out were 30 with no match for visit!=3" in methods
+    assert "1 with no value for" in methods
+    assert f"The test set was {len(found)} rows, drawn at random (seed 4)" in methods
+    assert f"ill (n = {n_ill})" in methods and "the first was the case" in methods
+    low, high = record("p/metrics.json")["intervals"]["auc"]
+    assert f"AUC is {low:.3g} to {high:.3g}" in tested
+
+
+def test_a_class_that_is_one_site_is_named_and_is_not_said_to_have_no_region(normal):
+    y = np.where(SITE == 3, "rare", np.where(np.arange(120) % 2, "ill", "well"))
+    write_study(normal((120, 64)) + np.outer(y == "ill", np.arange(64) < 8), y=y, site=SITE)
+    options = f"{MAPS} --mask mask.nii.gz --outcome y {CLASSES} --permutations 19"
+    output = fsgl(f"localize {options} --permute-within site --harmonize site --out l")
+    assert output.count("could not be tested") == 1 and "'rare' could not be tested" in output
+    assert output.count("nearly confounded") == 1
+    assert "100% of the variance of 'rare' against the rest" in output
+    assert "rare: could not be tested" in Path("l/report.html").read_text()
+    assert "may come or go with the random seed" in output

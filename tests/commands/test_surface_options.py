@@ -14,7 +14,9 @@ from tests.helpers import ROOT, fsgl, record, save, tsv, write_tsv
 from tests.io.bids.derivatives import named
 from tests.io.bids.test_fmriprep import confounds_of
 from tests.surfaces import (
+    BOTH_TRIANGLES,
     CORTEX,
+    POINTS,
     brain_models,
     load_cifti,
     load_pair,
@@ -22,6 +24,8 @@ from tests.surfaces import (
     make_mesh_study,
     positions,
     save_cifti,
+    save_gifti,
+    save_mesh,
     save_meshes,
     save_pair,
 )
@@ -131,3 +135,16 @@ def test_the_cifti_example_runs_on_fmripreps_layout():
     assert load_cifti("results/fit/coef.dscalar.nii").any()
     assert set(tsv("results/fit/clusters.tsv").region) <= {"left", "right"}
     assert len(tsv("results/predict/predictions.tsv")) == 3
+
+
+def test_clusters_on_a_mesh_of_several_structures_name_their_piece():
+    X = np.random.default_rng(0).standard_normal((30, len(POINTS)))
+    save_mesh("both.surf.gii", POINTS, BOTH_TRIANGLES)
+    images = [save_gifti(f"{k}.shape.gii", values) for k, values in enumerate(X)]
+    write_tsv(pd.DataFrame({"participant_id": range(30), "image": images, "y": X[:, 0] - X[:, -1]}))
+    fsgl(
+        "fit --subjects subjects.tsv --mesh both.surf.gii --outcome y --gamma 1 --lambda 5 --out m"
+    )
+    clusters = tsv("m/clusters.tsv")
+    assert {*clusters.piece} == {1, 2}
+    assert clusters.piece.tolist() == (1 + 2 * clusters.vertex // len(POINTS)).tolist()

@@ -12,7 +12,8 @@ from fsgl_cli.inference.within import Within
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.grouping import Grouping
-from fsgl_cli.model.outcomes import Continuous, TwoClasses
+from fsgl_cli.model.levels import Levels
+from fsgl_cli.model.outcomes import Continuous, SeveralClasses, TwoClasses
 from fsgl_cli.model.outcomes.separation import separates
 from fsgl_cli.model.study_design import StudyDesign
 
@@ -103,3 +104,11 @@ def test_paired_intervals_follow_a_skewed_difference():
         low, high = found["mse"][1]
         missed += not low < -1 < high
     assert missed <= 14
+
+
+def test_two_methods_that_agree_on_a_lone_subject_may_still_differ_in_its_class():
+    y, kind = np.append(np.arange(60) % 2, 2.0), SeveralClasses(Levels("y", ("a", "b", "c")))
+    right = 4 * kind.quantities(y) - 2
+    found = Bootstrap(StudyDesign().resampler(y), 200, 0).differences(kind, right, 2 * right, y)
+    difference, (low, high) = found["balanced_accuracy"]
+    assert difference == 0 and low < -1 / 3 and high > 1 / 3

@@ -81,6 +81,12 @@ class Ensemble:
             seed,
         )
 
+    @property
+    def untestable_levels(self) -> list[str]:
+        """Classes of which nothing is left once the nuisance is removed."""
+        each = zip(self.data.kind.map_levels, self.nuisance.outcomes(self.data), strict=False)
+        return [level for level, left in each if not left.any()]
+
     def _correlations(self, outcome: Array) -> Array:
         found = np.empty(len(self.images))
         for part in blocks(*self.images.shape):

@@ -6,6 +6,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError
@@ -19,6 +21,7 @@ from fsgl_cli.io.surfaces.map_file import reading
 ANATOMICAL = "Anatomical"
 # GIFTI's names for deformed meshes, by the word in a file's name.
 _DEFORMED = {"inflated": "Inflated", "sphere": "Spherical", "flat": "Flat"}
+MOST_PIECES = 32  # more than this are not structures, but a torn mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,13 @@ class Mesh:
         codes = np.minimum(first, second).astype(np.int64) * len(self) + np.maximum(first, second)
         codes = np.sort(codes[first != second])
         return np.column_stack(np.divmod(codes[np.diff(codes, prepend=-1) > 0], len(self)))
+
+    @cached_property
+    def piece(self) -> Array:
+        """Each vertex's connected part, counted from 0 in the order of their first vertices."""
+        graph = sparse.coo_array((np.ones(len(self.edges)), self.edges.T), (len(self), len(self)))
+        n_pieces, piece = connected_components(graph, directed=False)
+        return np.asarray(piece * (n_pieces <= MOST_PIECES))
 
     @cached_property
     def areas(self) -> Array:

@@ -100,6 +100,11 @@ class OutcomeKind(ABC):
         """The outcome as numbers whose means have a meaning, in a row for each map."""
         return y[None]
 
+    def class_sizes(self, y: Array) -> dict[str, int]:
+        """Empty for a score. Of two classes, the case comes first."""
+        sizes = self.quantities(y).sum(axis=1)
+        return {level: int(n) for level, n in zip(self.map_levels, sizes, strict=False)}
+
     # Tables and model folders
 
     @abstractmethod

@@ -192,11 +192,12 @@ class SeveralClasses(Classes):
         if not present:
             return f"all of one class of {self.name}, {model} had accuracy {beside('accuracy')}."
         each = (f"{level} {shown(scores[f'auc_of_{level}'], 2)}" for level in present)
+        # A model that never names an absent class guesses among the others only.
+        chance = "up to " * (len(present) < len(self.map_levels)) + shown(1 / len(present))
         return (
-            f"{model} told {len(present)} classes of {self.name} apart with balanced accuracy "
-            f"{beside('balanced_accuracy')}, where chance is {shown(1 / len(self.map_levels))}, "
-            f"and mean AUC {beside('auc')}. Each class against the rest had AUC: "
-            f"{listing(each, 20)}."
+            f"{model} had balanced accuracy {beside('balanced_accuracy')} over {len(present)} "
+            f"classes of {self.name}, where chance is {chance}, and mean AUC {beside('auc')}. "
+            f"Each class against the rest had AUC: {listing(each, 20)}."
         )
 
     def panels(self, predicted: Array, observed: Array, without: Array | None) -> list[Panel]:

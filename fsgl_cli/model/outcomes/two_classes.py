@@ -62,6 +62,9 @@ class TwoClasses(Classes):
     def high_end(self) -> str:
         return f"{self.name} = {self.levels.positive} rather than {self.levels.negative}"
 
+    def class_sizes(self, y: Array) -> dict[str, int]:
+        return {self.levels.positive: int(y.sum()), self.levels.negative: int((1 - y).sum())}
+
     def values(self, column: Column) -> Array:
         return column.cases(self.levels)
 
@@ -148,9 +151,9 @@ class TwoClasses(Classes):
 
         model = "covariates and images together" if without else "the model"
         return (
-            f"{model} told {self.name} = {self.levels.positive} from {self.levels.negative} with "
-            f"AUC {beside('auc')}, balanced accuracy {beside('balanced_accuracy')} and Brier "
-            f"score {beside('brier')}."
+            f"{model} had AUC {beside('auc')}, balanced accuracy {beside('balanced_accuracy')} "
+            f"and Brier score {beside('brier')} for {self.name} = {self.levels.positive} against "
+            f"{self.levels.negative}. Chance is 0.5 for the first two."
         )
 
     def panels(self, predicted: Array, observed: Array, without: Array | None) -> list[Panel]:

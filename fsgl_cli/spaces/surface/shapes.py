@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse, special
-from scipy.sparse.csgraph import connected_components
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.io.surfaces.meshes import Mesh
@@ -14,7 +13,6 @@ from fsgl_cli.io.surfaces.meshes import Mesh
 # is long, so these shares smooth a coarse and a fine mesh over the same distance.
 INFLATION, DEPTH_SMOOTHING = 1 / 150, 1 / 1000
 SPREAD = 0.9  # pieces move away from the common centre by this share of their distance
-MOST_PIECES = 32  # more than this are not structures, but a torn mesh
 GYRUS_GREY, SULCUS_GREY = 0.92, 0.72
 NEGLIGIBLE_TERM = 1e-6
 
@@ -70,10 +68,8 @@ def _normals(points: Array, triangles: Array) -> Array:
 def shape_of(mesh: Mesh) -> Shape:
     points, adjacency = mesh.coordinates - mesh.coordinates.mean(axis=0), _adjacency(mesh)
     grey = np.full(len(mesh), GYRUS_GREY, dtype=np.float32)
-    n_pieces, piece = connected_components(adjacency, directed=False)
-    if n_pieces > MOST_PIECES:
-        piece[:] = 0
-    elif n_pieces > 1:
+    piece, n_pieces = mesh.piece, mesh.piece.max() + 1
+    if n_pieces > 1:
         centres = np.array([points[piece == k].mean(axis=0) for k in range(n_pieces)])
         points = points + SPREAD * centres[piece]
     elif mesh.gifti_structure.startswith("Cortex") and not mesh.is_deformed:

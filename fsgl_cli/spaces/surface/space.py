@@ -33,6 +33,9 @@ _ALONG_MESH = "vertices that share an edge of the mesh"
 MESH_WORDS = SpaceWords(
     "vertex", "vertices", _ALONG_MESH, {"area_mm2": "mm²"}, {"hemisphere": "Hemisphere"} | _PLACE
 )
+PIECE_WORDS = replace(
+    MESH_WORDS, place_columns={"hemisphere": "Hemisphere", "piece": "Piece"} | _PLACE
+)
 CIFTI_WORDS = SpaceWords(
     "grayordinate",
     "grayordinates",
@@ -55,7 +58,9 @@ class Surface(Space):
 
     @property
     def words(self) -> SpaceWords:
-        return CIFTI_WORDS if self.form.writes_cifti else MESH_WORDS
+        if self.form.writes_cifti:
+            return CIFTI_WORDS
+        return PIECE_WORDS if any(mesh.piece.any() for mesh in self.form.meshes) else MESH_WORDS
 
     def contents_key(self) -> list[Any]:
         stored = [mesh.gifti_structure for mesh in self.form.meshes], self.form.writes_cifti
@@ -202,6 +207,7 @@ class Surface(Space):
             "hemisphere": None
             if part.structure == OTHER
             else part.structure.split("_")[-1].lower(),
+            "piece": None if part.is_volume else int(self.mesh_of(part).piece[part.numbers[0]]) + 1,
             "vertex": None if part.is_volume else int(part.numbers[0]),
             **dict(zip("xyz", self.positions[feature].round(2), strict=True)),
         }
