@@ -83,7 +83,9 @@ class Anatomy:
             at = nearest(mask.coordinates_in(grid))
             under = template[tuple(at[grid.contains(at)].T)]
             if np.sum(under > 0.1 * template.max()) > 0.75 * len(mask):
-                return cls(grid, template, "the MNI152 template", True, MNI_BOUNDS)
+                # Headers do not say, and a subject's own space can overlap the template too.
+                name = "the MNI152 template (give --background if the maps are in another space)"
+                return cls(grid, template, name, True, MNI_BOUNDS)
         return cls(mask.grid, mask.inside.astype(np.float32), "the mask", oriented, white=3.0)
 
     @property
