@@ -1,20 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-.PHONY: demo test test-slurm test-oldest bench calibrate docs pictures
+.PHONY: demo lint test test-slurm test-oldest bench calibrate docs pictures
 
 demo: $(VENV)/.base
 	$(BIN)/fsgl run configs/sample.yaml --out demo --overwrite
 
-test: $(VENV)/.test
+lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test: lint $(VENV)/.base
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 # Needs root, and slurmctld, slurmd and sbatch on the PATH.
-test-slurm: $(VENV)/.test
+test-slurm: $(VENV)/.test $(VENV)/.base
 	$(BIN)/pytest -q -m slurm
 
 test-oldest:
@@ -42,19 +44,22 @@ docs: $(VENV)/.docs
 pictures: $(VENV)/.base
 	$(BIN)/python -m docs.scripts.pictures
 
-$(VENV)/.base: pyproject.toml
+$(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fsgl needs Python 3.11 or later")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.base: $(VENV)/.installed
 	@echo "Compiling the solver (once)"
 	$(BIN)/python -m fsgl_cli.solver.warmup
 	touch $@
 
-$(VENV)/.test: $(VENV)/.base
+$(VENV)/.test: $(VENV)/.installed
 	$(BIN)/pip install -q -e '.[test]'
 	touch $@
 
-$(VENV)/.docs: $(VENV)/.base
+$(VENV)/.docs: $(VENV)/.installed
 	$(BIN)/pip install -q -e '.[docs]'
 	touch $@
 
