@@ -23,7 +23,7 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) tests/oldest.py > .venv-oldest/constraints.txt
 	.venv-oldest/bin/pip install -q -c .venv-oldest/constraints.txt -e '.[test]'
-	NUMBA_CACHE_DIR=.venv-oldest/kernels .venv-oldest/bin/pytest -q -n auto --maxprocesses 4
+	NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest/kernels" .venv-oldest/bin/pytest -q -n auto --maxprocesses 4
 
 # make bench ARGS='--data DIR', or ARGS='--only cold cv', or ARGS='--real DIR --outcome COLUMN'
 # make bench ACCURACY=DIR measures accuracy instead, on the public maps in DIR
