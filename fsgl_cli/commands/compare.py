@@ -64,7 +64,7 @@ class _Judge:
 
     @cached_property
     def sites(self) -> Grouping | None:
-        scores = [model.predict(self.study.data, self.test).image_score for model in self.models]
+        scores = (model.predict(self.study.data, self.test).image_score for model in self.models)
         return differing_sites(self.study.data, self.test, scores)
 
     def _differences(self, found: Prediction, bootstrap: Bootstrap) -> Row:
@@ -173,10 +173,7 @@ def _make(workspace: Workspace, plan: ComparePlan, options: Compare) -> list[str
     workspace.write("comparison.tsv", table_bytes(rows, list(header)))
     workspace.write("cv.tsv", table_bytes(tuning))
     workspace.write("left_out.tsv", cohort.left_out_table())
-    steps, sources = (
-        frozenset(ridge.model.preparation.steps),
-        sources_of(plan.inputs, options, options.random_seed),
-    )
+    steps, sources = frozenset(ridge.model.preparation.steps), sources_of(plan.inputs, options)
     done = Procedure(study.data, study.features, recipe, sources, steps, had_folds=True)
     page = compare_page(compared, ridge.curves, done, options)
     workspace.write_report(page)

@@ -120,14 +120,7 @@ def _make(workspace: Workspace, plan: EvaluatePlan, options: Evaluate) -> list[s
     workspace.write("metrics.json", json_bytes(scores))
     workspace.write("left_out.tsv", cohort.left_out_table())
     steps = frozenset(step for fold in found.folds for step in fold["steps"].tolist())
-    done = Procedure(
-        data,
-        study.features,
-        recipe,
-        sources_of(plan.inputs, options, options.random_seed),
-        steps,
-        True,
-    )
+    done = Procedure(data, study.features, recipe, sources_of(plan.inputs, options), steps, True)
     diagnosis = plan.inputs.columns.diagnosis
     page = evaluate_page(
         EvaluateResult(done, nested, plan.null, found, scores, folds, diagnosis, checks)

@@ -142,10 +142,7 @@ def _make(workspace: Workspace, plan: FitPlan, options: Fit) -> list[str]:
     workspace.write("left_out.tsv", cohort.left_out_table())
     if trained.curves:
         workspace.write("cv.tsv", table_bytes(as_rows(cv_table(trained.curves))))
-    steps, sources = (
-        frozenset(trained.model.preparation.steps),
-        sources_of(plan.inputs, options, options.random_seed),
-    )
+    steps, sources = frozenset(trained.model.preparation.steps), sources_of(plan.inputs, options)
     done = Procedure(data, features, recipe, sources, steps, had_folds=trained.curve is not None)
     result = FitResult(
         model, trained, done, maps, groups, clusters, columns.case, plan.splits, study.map_checks

@@ -44,7 +44,7 @@ def _make(workspace: Workspace, plan: LocalizePlan, options: Localize) -> list[s
     null = [{"permutation": k, "largest_mass": mass} for k, mass in enumerate(found.null, 1)]
     workspace.write("permutations.tsv", table_bytes(null))
     workspace.write("left_out.tsv", cohort.left_out_table())
-    sources = sources_of(plan.inputs, options, options.random_seed)
+    sources = sources_of(plan.inputs, options)
     done = Procedure(data, features, recipe, sources, frozenset(ensemble.steps), had_folds=False)
     page = localize_page(LocalizeResult(done, ensemble, found, table, study.map_checks), options)
     workspace.write_report(page)

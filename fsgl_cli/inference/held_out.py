@@ -1,5 +1,6 @@
 """A fitted model's scores in test subjects, beside those of the model without images."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,12 +41,14 @@ def _ratio(errors: Array, without: Array) -> float | None:
     return float(errors.sum() / without.sum()) if without.sum() > 0 else None
 
 
-def differing_sites(data: Dataset, rows: Array, image_scores: list[Array]) -> Grouping | None:
+def differing_sites(data: Dataset, rows: Array, image_scores: Iterable[Array]) -> Grouping | None:
     """Those that differ in the outcome, which images could then seem to predict, or in what the
     images predict, as a scanner's offset can hide a good model."""
     y = data.y[rows]
-    sites, values = data.design.take(rows).site_sets(y), [data.kind.quantities(y), *image_scores]
-    return sites if sites and sites.share_between(np.vstack(values)) > NOTABLE_SHARE else None
+    if (sites := data.design.take(rows).site_sets(y)) is None:
+        return None
+    values = np.vstack([data.kind.quantities(y), *image_scores])
+    return sites if sites.share_between(values) > NOTABLE_SHARE else None
 
 
 def score_held_out(

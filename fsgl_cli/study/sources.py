@@ -13,11 +13,13 @@ import numpy as np
 
 from fsgl_cli.errors import listing
 from fsgl_cli.io.files import checksum
-from fsgl_cli.options.model import Model
+from fsgl_cli.options.commands import Compare, Evaluate, Fit, Localize
 from fsgl_cli.report.procedure import Selection, Sources
 from fsgl_cli.stored.results import RECORD, read_record
 from fsgl_cli.study.inputs import StudyInputs
 from fsgl_cli.study.maps import all_images
+
+Analysis = Fit | Evaluate | Compare | Localize
 
 
 def _record_of(path: Path, command: str, files: Iterable[Path]) -> dict[str, Any] | None:
@@ -28,16 +30,16 @@ def _record_of(path: Path, command: str, files: Iterable[Path]) -> dict[str, Any
     return record if all(checksum(file) in made for file in files) else None
 
 
-def _selection(inputs: StudyInputs, options: Model, seed: int) -> Selection:
+def _selection(inputs: StudyInputs, options: Analysis) -> Selection:
     cohort = inputs.cohort
     n_test = cohort.n_rows - len(cohort.left_out) - int(np.sum(~inputs.is_test))
     rule = f"chosen by {listing(map(str, options.test_where), len(options.test_where))}"
     if options.test_fraction:
-        rule = f"drawn at random (seed {seed})"
+        rule = f"drawn at random (seed {options.random_seed})"
     return Selection(cohort.n_rows, Counter(why for _, why in cohort.left_out), n_test, rule)
 
 
-def sources_of(inputs: StudyInputs, options: Model, seed: int) -> Sources:
+def sources_of(inputs: StudyInputs, options: Analysis) -> Sources:
     files = [file for image in all_images(inputs.sources) for file in image.files]
     folder, groups = files[0].parent.parent, None
     if inputs.groups_file is not None:
@@ -45,4 +47,4 @@ def sources_of(inputs: StudyInputs, options: Model, seed: int) -> Sources:
         groups = _record_of(first.with_name(f"{first.name}.json"), "cluster-groups", [first])
     seedmap = _record_of(folder / RECORD, "seedmap", files)
     groups_name = options.groups.name if options.groups else ""
-    return Sources(seedmap, folder, groups, groups_name, _selection(inputs, options, seed))
+    return Sources(seedmap, folder, groups, groups_name, _selection(inputs, options))

@@ -60,10 +60,15 @@ class Mesh:
         return np.column_stack(np.divmod(codes[np.diff(codes, prepend=-1) > 0], len(self)))
 
     @cached_property
+    def adjacency(self) -> sparse.csr_array:
+        ones = np.ones(len(self.edges), dtype=np.float32)
+        upper = sparse.csr_array((ones, self.edges.T), shape=(len(self), len(self)))
+        return upper + upper.T
+
+    @cached_property
     def piece(self) -> Array:
         """Each vertex's connected part, counted from 0 in the order of their first vertices."""
-        graph = sparse.coo_array((np.ones(len(self.edges)), self.edges.T), (len(self), len(self)))
-        n_pieces, piece = connected_components(graph, directed=False)
+        n_pieces, piece = connected_components(self.adjacency, directed=False)
         return np.asarray(piece * (n_pieces <= MOST_PIECES))
 
     @cached_property

@@ -37,12 +37,6 @@ class Shape:
         return [replace(self, triangles=self.triangles[owner == k]) for k in np.unique(owner)]
 
 
-def _adjacency(mesh: Mesh) -> Any:
-    ones = np.ones(len(mesh.edges), dtype=np.float32)
-    upper = sparse.csr_array((ones, mesh.edges.T), shape=(len(mesh), len(mesh)))
-    return upper + upper.T
-
-
 def _diffused(points: Array, average: Any, steps: float) -> Array:
     """exp(steps (average - 1)) by Chebyshev's series, whose length is only the root of `steps`."""
     previous, current, order = points, average @ points, 1
@@ -66,7 +60,7 @@ def _normals(points: Array, triangles: Array) -> Array:
 
 
 def shape_of(mesh: Mesh) -> Shape:
-    points, adjacency = mesh.coordinates - mesh.coordinates.mean(axis=0), _adjacency(mesh)
+    points, adjacency = mesh.coordinates - mesh.coordinates.mean(axis=0), mesh.adjacency
     grey = np.full(len(mesh), GYRUS_GREY, dtype=np.float32)
     piece, n_pieces = mesh.piece, mesh.piece.max() + 1
     if n_pieces > 1:
