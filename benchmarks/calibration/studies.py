@@ -5,13 +5,13 @@ from itertools import product
 
 import numpy as np
 
+from fsgl_cli.design.grouping import Grouping
+from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.grouping import Grouping
 from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import KINDS, classes_of
 from fsgl_cli.model.preparation.step import Settings
-from fsgl_cli.model.study_design import StudyDesign
 
 SITE_SHARES = np.array([0.2, 0.25, 0.25, 0.3])
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fsgl_cli.arrays import Array, selected
+from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.errors import DataError, about
 from fsgl_cli.inference.held_out import differing_sites, score_held_out
 from fsgl_cli.inference.intervals import Bootstrap, Interval
@@ -15,7 +16,6 @@ from fsgl_cli.io.tables.table import as_rows, table_bytes
 from fsgl_cli.model.blend import member_table
 from fsgl_cli.model.decoders import Lattice
 from fsgl_cli.model.diagnosis import diagnosis_scores
-from fsgl_cli.model.grouping import Grouping
 from fsgl_cli.model.linear import LinearModel, Prediction, without_images
 from fsgl_cli.model.peers import PeerFit, fit_peer
 from fsgl_cli.model.recipe import RIDGE

@@ -7,11 +7,12 @@ import numpy as np
 from scipy.special import betainc
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.grouping import codes, set_means
+from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.null import permutation_p
 from fsgl_cli.model.covariates import Covariate, explained_share, left_inverse, unexplained_by
-from fsgl_cli.model.exchange import Exchange, codes, set_means
 from fsgl_cli.model.metrics import pearson, varies
-from fsgl_cli.model.study_design import StudyDesign
 from fsgl_cli.solver.losses import unit_columns
 
 PERMUTATIONS = 1999

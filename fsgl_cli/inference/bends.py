@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.grouping import codes
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.exchange import codes
 from fsgl_cli.solver.losses import unit_columns
 
 BEND = 0.001  # the p of the likelihood ratio

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.grouping import codes
+from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.association import confound_test
 from fsgl_cli.model.covariates import Covariate, explained_share
-from fsgl_cli.model.exchange import codes
-from fsgl_cli.model.study_design import StudyDesign
 
 FEWEST_SUBJECTS = 3
 FEWEST_ORDERS = 40  # of a column, for a two-sided p of 0.05

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.grouping import NOTABLE_SHARE, Grouping
+from fsgl_cli.design.resampling import Resampler
 from fsgl_cli.inference.association import Tested, correlation_test, partial_p
 from fsgl_cli.inference.intervals import Bootstrap, Interval
 from fsgl_cli.inference.within import Within
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.grouping import NOTABLE_SHARE, Grouping
 from fsgl_cli.model.linear import Prediction
 from fsgl_cli.model.metrics import Scores
-from fsgl_cli.model.resampler import Resampler
 
 DEFAULT_RESAMPLES = 2000
 

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import expit, logit, stdtrit
 
 from fsgl_cli.arrays import Array, blocks
+from fsgl_cli.design.resampling import Resampler
 from fsgl_cli.model.metrics import means, variances
 from fsgl_cli.model.outcomes import OutcomeKind
-from fsgl_cli.model.resampler import Resampler
 
 Interval = tuple[float, float]
 Scale = tuple[Callable[[Array], Array], Callable[[Array], Array]]  # there and back

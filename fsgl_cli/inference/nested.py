@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.folds import Split
+from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import DataError
 from fsgl_cli.inference.null import Null, permutation_p
 from fsgl_cli.inference.within import Within
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.folds import Split
 from fsgl_cli.model.linear import without_images
 from fsgl_cli.model.recipe import RIDGE, RIDGES, Recipe
-from fsgl_cli.model.study_design import StudyDesign
 from fsgl_cli.model.trained import Trained
 from fsgl_cli.model.training import train
 from fsgl_cli.tasks import Result, Runner

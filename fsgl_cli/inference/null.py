@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.exchange import Exchange
-from fsgl_cli.model.grouping import Grouping
 
 UNEQUAL_SPREAD = 0.01  # the p of Brown and Forsythe's test
 FEWEST_FOR_SPREAD = 4  # subjects of a level

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.resampling import Resampler
 from fsgl_cli.errors import DataError
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.paths import FitSetup
-from fsgl_cli.model.resampler import Resampler
 from fsgl_cli.model.trained import Choice, Trained
 from fsgl_cli.tasks import Result, Runner
 

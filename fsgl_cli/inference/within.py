@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.grouping import Grouping, set_means
 from fsgl_cli.model.covariates import unexplained_by
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.exchange import set_means
-from fsgl_cli.model.grouping import Grouping
 from fsgl_cli.model.outcomes import OutcomeKind
 from fsgl_cli.solver.losses import unit_columns
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.folds import Split
+from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.model.covariates import Covariate, encode, learn_codings
-from fsgl_cli.model.folds import Split
 from fsgl_cli.model.outcomes import Continuous, OutcomeKind
-from fsgl_cli.model.study_design import StudyDesign
 
 
 @dataclass(frozen=True)

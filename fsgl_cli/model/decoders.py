@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.model.folds import Split
+from fsgl_cli.design.folds import Split
 
 
 @dataclass(frozen=True)

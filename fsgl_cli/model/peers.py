@@ -12,10 +12,10 @@ from importlib import import_module
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.folds import Split
 from fsgl_cli.errors import DataError
 from fsgl_cli.model.decoders import Lattice, decode
 from fsgl_cli.model.diagnosis import Threshold
-from fsgl_cli.model.folds import Split
 from fsgl_cli.model.linear import LinearModel, Prediction, prediction
 from fsgl_cli.model.outcomes.base import Baseline
 from fsgl_cli.model.paths import FitSetup

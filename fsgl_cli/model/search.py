@@ -3,7 +3,7 @@
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.model.folds import Split
+from fsgl_cli.design.folds import Split
 from fsgl_cli.model.paths import FitSetup
 from fsgl_cli.model.recipe import Method, Recipe
 from fsgl_cli.model.tuning import Curve, cross_validate

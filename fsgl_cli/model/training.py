@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from fsgl_cli.design.folds import Split
 from fsgl_cli.errors import DataError
 from fsgl_cli.model.blend import blend_of
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.folds import Split
 from fsgl_cli.model.layout import Layout
 from fsgl_cli.model.paths import FitSetup, Pilot
 from fsgl_cli.model.recipe import RIDGE, RIDGES, Recipe

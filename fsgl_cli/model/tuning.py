@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsgl_cli.arrays import Array, selected
-from fsgl_cli.model.folds import Split
+from fsgl_cli.design.folds import Split
 from fsgl_cli.model.linear import prediction
 from fsgl_cli.model.paths import FitSetup
 from fsgl_cli.model.recipe import Method

@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from fsgl_cli.design.grouping import set_means
 from fsgl_cli.errors import listing
 from fsgl_cli.figures import COLOURS, literal, panels, rendered
 from fsgl_cli.inference.association import PERMUTATIONS
 from fsgl_cli.inference.confounds import ConfoundCheck
-from fsgl_cli.model.exchange import set_means
 from fsgl_cli.report.page import Page
 from fsgl_cli.text import shown
 

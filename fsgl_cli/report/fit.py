@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.folds import Split
 from fsgl_cli.errors import counted
 from fsgl_cli.figures import COLOURS, log_x, panels, rendered
 from fsgl_cli.inference.stability import resampler_of
-from fsgl_cli.model.folds import Split
 from fsgl_cli.model.linear import without_images
 from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.model.outcomes import OutcomeKind

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
+from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.grouping import Grouping
+from fsgl_cli.design.resampling import Resampler
 from fsgl_cli.errors import counted, listing
 from fsgl_cli.inference.null import Null
 from fsgl_cli.model.blend import FIXED_PART
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.exchange import Exchange
-from fsgl_cli.model.grouping import Grouping
-from fsgl_cli.model.resampler import Resampler
 from fsgl_cli.model.search import LOOSE_TOL
 from fsgl_cli.model.weights import CORRELATION_POWER
 from fsgl_cli.report.procedure import Procedure

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import Problems, listing
 from fsgl_cli.io.tables.table import Table, name_key
 from fsgl_cli.model.covariates import Covariate, adjusted_share
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.model.outcomes import KINDS, OutcomeKind, kind_of
-from fsgl_cli.model.study_design import StudyDesign
 from fsgl_cli.notices import notify
 from fsgl_cli.options.model import Model
 from fsgl_cli.study.design import declared, read_design

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
+from fsgl_cli.design.folds import Split
+from fsgl_cli.design.grouping import NOTABLE_SHARE, Grouping
+from fsgl_cli.design.study_design import FEWEST_DRAWN, StudyDesign
 from fsgl_cli.errors import DataError, counted, listing
 from fsgl_cli.inference.bends import bending
 from fsgl_cli.inference.null import Null
 from fsgl_cli.io.tables.table import Table, name_key
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.folds import Split
-from fsgl_cli.model.grouping import NOTABLE_SHARE, Grouping
 from fsgl_cli.model.preparation.combat import learnable_sites
-from fsgl_cli.model.study_design import FEWEST_DRAWN, StudyDesign
 from fsgl_cli.notices import notify
 from fsgl_cli.options.model import Maps
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from fsgl_cli.design.folds import Split
 from fsgl_cli.errors import DataError, InputError, Problems, about, listing
 from fsgl_cli.inference.nested import Nested
 from fsgl_cli.inference.null import Null
 from fsgl_cli.model.covariates import Covariate, unseen_levels
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.folds import Split
 from fsgl_cli.model.recipe import ELASTIC_NET, RIDGE, Recipe
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Compare, Evaluate, Fit, Localize

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.grouping import Grouping
+from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import InputError, Problems, listing
 from fsgl_cli.io.tables.subjects import Cohort
 from fsgl_cli.io.tables.table import Table, level_key
 from fsgl_cli.model.covariates import Coding, Covariate
-from fsgl_cli.model.grouping import Grouping
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.model.outcomes import OutcomeKind
 from fsgl_cli.model.preparation.combat import ComBat
-from fsgl_cli.model.study_design import StudyDesign
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Predict
 from fsgl_cli.options.values import Template

@@ -8,9 +8,9 @@ import pytest
 from benchmarks.calibration import differences, prediction
 from benchmarks.calibration.__main__ import outcomes, shares
 from benchmarks.calibration.studies import DESIGNS, Population, Row
+from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.nested import Nested
 from fsgl_cli.inference.null import Null
-from fsgl_cli.model.study_design import StudyDesign
 
 SOME = [
     Row(design, loss, adjustment)

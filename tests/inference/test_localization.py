@@ -9,12 +9,12 @@ from benchmarks.calibration import localization
 from benchmarks.calibration.__main__ import outcomes, shares
 from benchmarks.calibration.studies import DESIGNS, Row
 from fsgl_cli import grid_edges
+from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.localization.ensemble import STRENGTHS, Ensemble
 from fsgl_cli.inference.localization.regions import candidates, votes
 from fsgl_cli.inference.localization.significance import localize
 from fsgl_cli.inference.null import Null
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.study_design import StudyDesign
 from fsgl_cli.tasks import in_process
 from tests.inference.test_calibration import SOME
 

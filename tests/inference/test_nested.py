@@ -3,16 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from fsgl_cli.design.grouping import Grouping
+from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.nested import Nested, OuterFold, evaluate, outer_fold
 from fsgl_cli.inference.null import Null
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.grouping import Grouping
 from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import Continuous, SeveralClasses, TwoClasses
 from fsgl_cli.model.preparation.step import Settings
 from fsgl_cli.model.recipe import Method, Recipe
-from fsgl_cli.model.study_design import StudyDesign
 from fsgl_cli.tasks import in_process
 from tests.oracle import make_case
 

@@ -5,17 +5,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from fsgl_cli.design.grouping import Grouping
+from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.association import correlation_test, partial_p
 from fsgl_cli.inference.intervals import Bootstrap
 from fsgl_cli.inference.null import Null
 from fsgl_cli.inference.within import Within
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.grouping import Grouping
 from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import Continuous, SeveralClasses, TwoClasses
 from fsgl_cli.model.outcomes.separation import separates
-from fsgl_cli.model.study_design import StudyDesign
 
 SITE = Grouping("site", np.arange(90) // 30)
 

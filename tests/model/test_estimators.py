@@ -8,10 +8,10 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import fsgl_cli
 from fsgl_cli import FusedSparseGroupLasso, FusedSparseGroupLassoCV
+from fsgl_cli.design.folds import stratified_folds
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.diagnosis import Threshold
-from fsgl_cli.model.folds import stratified_folds
 from fsgl_cli.model.outcomes import Continuous, TwoClasses
 from fsgl_cli.model.recipe import Method, Recipe
 from fsgl_cli.model.training import train

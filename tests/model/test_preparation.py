@@ -4,12 +4,12 @@ import pytest
 from neuroCombat import neuroCombat
 from sklearn.preprocessing import StandardScaler
 
+from fsgl_cli.design.grouping import Grouping
+from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.grouping import Grouping
 from fsgl_cli.model.preparation.pipeline import Preparation, varying_columns
 from fsgl_cli.model.preparation.step import Settings
-from fsgl_cli.model.study_design import StudyDesign
 
 
 def test_new_subjects_get_the_training_scaling_and_gaps_the_training_mean():

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from fsgl_cli.arrays import Array, blocks
+from fsgl_cli.design.exchangeability import Exchange
 from fsgl_cli.model.covariates import left_inverse
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.exchange import Exchange
 from fsgl_cli.solver.losses import unit_columns
 
 VANISHED = 1e-5  # of a row's length: what is left is rounding error, also in float32

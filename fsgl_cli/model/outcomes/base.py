@@ -14,8 +14,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.exchangeability import Exchange
 from fsgl_cli.model.covariates import Adjustment, Covariate
-from fsgl_cli.model.exchange import Exchange
 from fsgl_cli.model.levels import Levels, TwoLevels
 from fsgl_cli.model.metrics import Scores
 from fsgl_cli.model.outcomes.panels import Panel

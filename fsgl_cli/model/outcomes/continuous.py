@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.grouping import set_means
 from fsgl_cli.model import metrics
 from fsgl_cli.model.covariates import Adjustment, left_inverse, unexplained_by
-from fsgl_cli.model.exchange import Exchange, set_means
 from fsgl_cli.model.metrics import Scores
 from fsgl_cli.model.outcomes.base import Baseline, Column, Covariates, OutcomeKind, Target, Words
 from fsgl_cli.model.outcomes.panels import Panel, Scatter

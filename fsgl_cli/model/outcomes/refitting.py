@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import log_softmax
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.model.exchange import set_means
+from fsgl_cli.design.grouping import set_means
 
 SETTLED = {"gtol": 1e-7, "ftol": 1e-13, "maxiter": 300}
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import expit
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.exchangeability import Exchange
 from fsgl_cli.errors import DataError
 from fsgl_cli.model import metrics
 from fsgl_cli.model.covariates import Adjustment, encode, learn_codings
-from fsgl_cli.model.exchange import Exchange
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.model.metrics import Scores
 from fsgl_cli.model.outcomes.base import Baseline, Column, Covariates, Target, Words

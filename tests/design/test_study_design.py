@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from fsgl_cli.model.grouping import Grouping
-from fsgl_cli.model.study_design import StudyDesign
+from fsgl_cli.design.grouping import Grouping
+from fsgl_cli.design.study_design import StudyDesign
 
 RNG = np.random.default_rng
 SITE, FAMILY = Grouping("site", np.arange(96) // 24), Grouping("family", np.arange(96) // 4)

@@ -9,24 +9,12 @@ import numpy as np
 from scipy.special import gammaln
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.grouping import codes, set_means
 
 SWAP_ROUNDS = 50
 PARTNERS = 30  # with whom each unit is paired in `pairs`
 LEAST_MATCHED = 0.8  # of the units must have another of their size, for sizes to be matched
 LEAST_MOVED = 0.5  # of the variance that swaps across sizes could move
-
-
-def codes(*labels: Array) -> Array:
-    """A number from 0 for each combination of labels that occurs."""
-    each = [np.unique(column, return_inverse=True)[1] for column in labels]
-    return np.asarray(np.unique(np.column_stack(each), axis=0, return_inverse=True)[1]).ravel()
-
-
-def set_means(values: Array, code: Array) -> Array:
-    """The mean of each set's values, or of each set's rows."""
-    sums = np.zeros((code.max() + 1, *values.shape[1:]))
-    np.add.at(sums, code, values)
-    return np.asarray((sums.T / np.bincount(code)).T)
 
 
 def _members(block: Array, order: Array) -> list[list[int]]:

@@ -6,12 +6,24 @@ from functools import cached_property
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.model.exchange import codes, set_means
 from fsgl_cli.solver.certificate import components
 
 FEW_SETS = 10
 NOTABLE_SHARE = 0.05  # of a variance that lies between sets
 SMALL_SET = 5  # subjects, on average: smaller sets cannot be scored on their own
+
+
+def codes(*labels: Array) -> Array:
+    """A number from 0 for each combination of labels that occurs."""
+    each = [np.unique(column, return_inverse=True)[1] for column in labels]
+    return np.asarray(np.unique(np.column_stack(each), axis=0, return_inverse=True)[1]).ravel()
+
+
+def set_means(values: Array, code: Array) -> Array:
+    """The mean of each set's values, or of each set's rows."""
+    sums = np.zeros((code.max() + 1, *values.shape[1:]))
+    np.add.at(sums, code, values)
+    return np.asarray((sums.T / np.bincount(code)).T)
 
 
 def spread_within(values: Array, code: Array) -> float:

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.folds import Split, splits_of, stratified_folds
+from fsgl_cli.design.grouping import Grouping, codes, joined, set_means, spread_within
+from fsgl_cli.design.resampling import Resampler
 from fsgl_cli.errors import DataError
-from fsgl_cli.model.exchange import Exchange, codes, set_means
-from fsgl_cli.model.folds import Split, splits_of, stratified_folds
-from fsgl_cli.model.grouping import Grouping, joined, spread_within
-from fsgl_cli.model.resampler import Resampler
 
 ROLES = ("together", "blocks", "within", "given_folds", "sites")
 FEWEST_DRAWN = 5  # large sets that the bootstrap draws whole

@@ -1,0 +1,1 @@
+"""Who the subjects are, and the folds, permutations and resamples that follow from it."""
