@@ -3,7 +3,7 @@
 #
 # This approximates the paper's cohort and split. It used 219 males of Cerliani et al. (2015),
 # split 175 to 44; the public table's complete male cases are a somewhat larger set.
-version: 2
+version: 3
 out: results
 subjects: Phenotypic_V1_0b_preprocessed1.csv
 id-column: SUB_ID

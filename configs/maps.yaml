@@ -1,7 +1,7 @@
 # A study that starts from one 3D map a subject. Copy this beside your data, edit it, and check it:
 #   fsgl run maps.yaml --check
 # Paths are relative to this file. docs/options.md lists every key.
-version: 2
+version: 3
 out: results
 
 # A key at the top serves every step that has it.
@@ -9,7 +9,9 @@ subjects: participants.tsv
 images: maps/{participant_id}.nii.gz  # {COLUMN} is filled from the subject's row
 mask: mask.nii.gz
 # na-values: [-9999]                  # further codes for a missing value
-# keep-together: family               # no split, fold or bootstrap sample divides these
+site: site                            # who the subjects are; remove it for a single site
+# family: family
+# person: person
 
 # Test subjects shape neither the groups nor the model. Without this, nothing is held out.
 split: {test-fraction: 0.2}           # or {test-where: split=test}
@@ -19,8 +21,8 @@ cluster-groups: {n-groups: 50}
 
 fit:
   outcome: score
-  covariates: [age, site]             # text columns are categorical
-  # categorical: [site]               # if its levels are numbers
+  covariates: [age, sex]              # text columns are categorical
+  # categorical: [sex]                # if its levels are numbers
   # loss: logistic                    # for a two-level outcome; `positive:` names the case level
   # pair: [[0.2, 0.8], [1, 1]]        # (alpha, gamma); the default searches four
   # adaptive: true

@@ -1,5 +1,5 @@
 # The synthetic sample, from BOLD runs to predictions. `make demo` runs this.
-version: 2
+version: 3
 out: ../demo
 subjects: ../sample_data/participants.tsv
 bold: ../sample_data/func/{participant_id}_bold.nii.gz

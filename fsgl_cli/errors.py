@@ -63,6 +63,12 @@ def listing(items: Iterable[object], most: int = 12, separator: str = ", ") -> s
     return separator.join(names[:most]) + rest
 
 
+def in_prose(items: Iterable[object]) -> str:
+    """As in 'age, sex and site'."""
+    *first, last = [str(item) for item in items] or [""]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

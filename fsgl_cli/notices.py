@@ -1,11 +1,12 @@
 """Things that the user must be told. They reach the terminal, the record and the report."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 log = logging.getLogger("fsgl")
 log.addHandler(logging.NullHandler())
+_standing: list[str] = []
 
 
 def notify(message: str) -> None:
@@ -26,11 +27,26 @@ class _Collector(logging.Handler):
 def collected() -> Iterator[list[str]]:
     """The notices given inside the block, each once."""
     collector = _Collector()
+    collector.messages += _standing
     log.addHandler(collector)
     try:
         yield collector.messages
     finally:
         log.removeHandler(collector)
+
+
+@contextmanager
+def standing() -> Iterator[Callable[[str], None]]:
+    """Yields a `notify` whose notices belong to every result that is made inside the block."""
+
+    def notify_all(message: str) -> None:
+        log.warning("%s", message)
+        _standing.append(message)
+
+    try:
+        yield notify_all
+    finally:
+        _standing.clear()
 
 
 @contextmanager

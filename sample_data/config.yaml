@@ -1,5 +1,5 @@
 # The whole analysis of the synthetic sample: fsgl run config.yaml
-version: 2
+version: 3
 out: results
 subjects: participants.tsv
 bold: func/{participant_id}_bold.nii.gz

@@ -1,4 +1,4 @@
-"""Prints the tables for the docs. Exits with 1 if a rate is beyond binomial error."""
+"""Prints tab-separated tables of percentages. Exits with 1 if one is beyond binomial error."""
 
 import argparse
 import re
@@ -9,12 +9,18 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy.stats import binomtest
 
-from benchmarks.calibration import differences, localization, prediction, studies
-from benchmarks.calibration.studies import DESIGNS, ROWS, Row
+from benchmarks.calibration import held_out, localization, prediction
+from benchmarks.calibration.studies import ROWS, TWO_CLASSES, VARIED, Row
 from fsgl_cli.errors import DataError
 from fsgl_cli.tasks import single_threaded
 
-PLANTED_STUDIES, LEAST_POWER = 20, 0.5
+PLANTED_STUDIES = 20
+# What the share of studies should be, within binomial error, and what a mean should be.
+RATES = {
+    "p": (0, 0.05), "confound": (0, 0.05), "any": (0, 0.05),
+    "interval": (0.9, 0.99), "paired": (0.9, 0.99), "power": (0.5, 1),
+}  # fmt: skip
+MOST_NULL, MOST_BIAS = 0.01, 0.1  # of the error removed
 
 
 def outcomes(measure, row, n_studies, first_seed, **options):
@@ -34,68 +40,61 @@ def shares(found):
     return {name: np.mean([each[name] for each in found]) for name in found[0]}
 
 
-def prediction_row(row, n, seed, **options):
-    rates = {
-        "p": np.mean(outcomes(prediction.evaluated, row, n, seed, planted=False, **options)),
-        "power": np.mean(
-            outcomes(prediction.evaluated, row, PLANTED_STUDIES // 2, seed, planted=True, **options)
-        ),
-    }
-    if not options:
-        rates |= shares(outcomes(prediction.test_set_alarms, row, n, seed))
-        rates |= shares(outcomes(prediction.covered, row, n, seed))
-    return rates
+def evaluate_row(row, n, seed, **options):
+    def mean(n_studies, planted):
+        return np.mean(
+            outcomes(prediction.evaluated, row, n_studies, seed, planted=planted, **options)
+        )
+
+    rates = {"p": mean(n, False), "power": mean(PLANTED_STUDIES, True)}
+    for n_studies, planted in ((PLANTED_STUDIES, False), (n, True)):
+        rates |= shares(
+            outcomes(prediction.headline, row, n_studies, seed, planted=planted, **options)
+        )
+    return rates | {"bias": rates["headline"] - rates["truth"]}
 
 
-def localize_row(row, n, seed, **options):
-    planted = outcomes(localization.recovered, row, PLANTED_STUDIES, seed, **options)
-    return shares(planted) | {"any": np.mean(outcomes(localization.alarm, row, n, seed, **options))}
+def test_set_row(row, n, seed, times):
+    found = (outcomes(f, row, n, seed, times=times) for f in (held_out.alarms, held_out.covered))
+    return {"p": None} | {name: rate for each in found for name, rate in shares(each).items()}
 
 
-def difference_row(row, n, seed, **options):
-    return shares(outcomes(differences.covered, row, n, seed, **options))
+def localize_row(row, n, seed):
+    planted = outcomes(localization.recovered, row, PLANTED_STUDIES, seed)
+    return {"any": np.mean(outcomes(localization.alarm, row, n, seed))} | shares(planted)
 
 
 def faults(rates, n, n_checks):
-    """The names of the rates that chance cannot explain, over all the checks together."""
-    missed = {key: 1 - rates[key] for key in ("error", "within", "ranking", "gain") if key in rates}
-    missed |= {key: rates[key] for key in ("p", "any", "correlation", "confound") if key in rates}
-    found = [
-        name
-        for name, share in missed.items()
-        if binomtest(round(share * n), n, 0.05, "greater").pvalue < 0.05 / n_checks
-    ]
-    return found + ["power"] * int(rates.get("power", 1) < LEAST_POWER)
+    """The names of the figures that chance cannot explain, over all the checks together."""
+    found = ["null"] * int(rates.get("null", 0) > MOST_NULL)
+    found += ["bias"] * int(abs(rates.get("bias", 0)) > MOST_BIAS)
+    for name in (name for name in RATES if rates.get(name) is not None):
+        size, (low, high) = PLANTED_STUDIES if name == "power" else n, RATES[name]
+        hits = round(rates[name] * size)
+        p = min(
+            binomtest(hits, size, low, "less").pvalue, binomtest(hits, size, high, "greater").pvalue
+        )
+        found += [name] * int(p < 0.05 / n_checks)
+    return found
 
 
-HEADINGS = {
-    "p": "permutation p", "correlation": "test-set p", "confound": "confound p",
-    "any": "any region", "stray": "a stray region",
-    "error": "error", "within": "error within sites", "ranking": "r or AUC",
-    "gain": "images' gain", "power": "found",
-}  # fmt: skip
-CORRELATION = "correlation", "prediction"
-THREE_CLASSES = [(Row(design, "logistic", "harmonize"), {"classes": 3}) for design in DESIGNS]
-BLEND = {"blend": True, "lams": (2.0, 4.0)}
-FANNING = [
-    (Row(name, "squared", "both"), {})
-    for name, design in studies.AWKWARD_DESIGNS.items()
-    if design.fanning
-]
-MORE_PREDICTION = [
-    *((Row(design, studies.THREE_CLASSES, "covariates"), {}) for design in DESIGNS),
-    (Row("visits with personal trends", "squared", "none"), {}),
-    (Row("only cases scanned twice", "logistic", "none"), {}),
-    (Row("families", "squared", "both"), {"repeats": 3}),
-    (Row("families", "squared", "both"), BLEND),
-    (Row("independent", "logistic", "none"), BLEND),
-    (Row("sites as folds", "squared", "covariates"), BLEND),
-    *FANNING,
-]
+PLAIN = [(row, {}) for row in (*ROWS, *VARIED)]
+BLEND = {"blend": True, "lams": (6.0, 12.0)}
 TABLES = {
-    "prediction": (prediction_row, [*((row, {}) for row in ROWS), *MORE_PREDICTION]),
-    "localize": (localize_row, [*((row, {}) for row in ROWS), *THREE_CLASSES, *FANNING]),
-    "differences": (difference_row, [(row, {}) for row in ROWS if row.adjustment == "covariates"]),
+    "evaluate": (
+        evaluate_row,
+        [
+            *PLAIN,
+            (Row("families"), {"repeats": 3}),
+            (Row("8 new sites"), BLEND),
+            (Row("within 4 visits", TWO_CLASSES), BLEND),
+        ],
+    ),
+    "test-set": (
+        test_set_row,
+        [(row, {"times": times}) for row, _ in PLAIN for times in (held_out.SMALL, held_out.LARGE)],
+    ),
+    "localize": (localize_row, PLAIN),
 }
 
 
@@ -110,14 +109,12 @@ def table(name, arguments):
     )
     for k, ((row, options), rates) in enumerate(zip(rows, results, strict=True)):
         if k == 0:
-            # Classes have no correlation, but later rows may.
-            columns = [key for key in HEADINGS if key in rates or (key, name) == CORRELATION]
-            print(f"\n| design | loss | options | {' | '.join(HEADINGS[c] for c in columns)} |")
-            print("|---" * (3 + len(columns)) + "|")
-        cells = [f"{100 * rates[key]:g}" if key in rates else "" for key in columns]
-        label = ", ".join([row.adjustment, *(f"{key}={value}" for key, value in options.items())])
-        print(f"| {' | '.join([row.design, row.loss, label, *cells])} |", flush=True)
-        failed += [f"{row}: {key}" for key in faults(rates, n, len(rows) * len(columns))]
+            print("design", "outcome", "options", *rates, sep="\t")
+        named = ["age"] * row.age + ["ComBat"] * row.combat + ["blend"] * ("blend" in options)
+        named += [f"{key}={options[key]:g}" for key in ("repeats", "times") if key in options]
+        cells = ("n/a" if rate is None else f"{100 * rate:.1f}" for rate in rates.values())
+        print(row.design, row.outcome, ", ".join(named) or "none", *cells, sep="\t", flush=True)
+        failed += [f"{row} {options}: {key}" for key in faults(rates, n, len(rows) * len(rates))]
     return failed
 
 

@@ -1,38 +1,39 @@
-"""What evaluate, predict and compare conclude from one simulated study."""
+"""What evaluate concludes from one simulated study."""
 
 import numpy as np
 
-from benchmarks.calibration.studies import DESIGNS, Population
+from benchmarks.calibration.studies import Population
 from fsgl_cli import grid_edges
 from fsgl_cli.errors import DataError
-from fsgl_cli.inference.association import confound_test, correlation_test, partial_p
-from fsgl_cli.inference.intervals import Bootstrap
-from fsgl_cli.inference.nested import Nested, fold_errors, relative_loss
+from fsgl_cli.inference.headline import Predicted, Scoring
+from fsgl_cli.inference.nested import Nested, evaluate, fold_errors, relative_loss
+from fsgl_cli.inference.nested_scores import NestedScores
 from fsgl_cli.inference.null import Null, permutation_p
 from fsgl_cli.model.linear import prediction
 from fsgl_cli.model.recipe import Method, Recipe
 from fsgl_cli.model.training import train
+from fsgl_cli.tasks import in_process
 
-N_SUBJECTS, N_TEST, N_FRESH, SHAPE = 96, 96, 6000, (4, 3)
+SHAPE, FRESH_STUDIES = (6, 5), 20
 PERMUTATIONS = 19  # then p is at most 0.05 exactly when none does as well as the real outcome
-PLANTED = np.repeat([0.5, 0.0, 0.0], 4)
+PLANTED = np.pad(np.full((2, 2), 0.5), ((1, 3), (1, 2))).ravel()
+TUNED = {"lams": (64.0, 24.0, 9.0, 3.0)}
 
 
 def recipe_of(row, **changes):
     """A weak, fixed penalty: empty models would tie, and hide any excess of false alarms."""
-    lams = (4.0,) if row.loss == "squared" else (2.0,)
-    fixed = {"lams": lams, "tol": 1e-2, "cv_tol": 1e-2, "preparation": row.settings}
-    edges = grid_edges(np.ones(SHAPE))
-    return Recipe((Method("fsgl", 1.0, 0.5),), edges=edges, **fixed | changes)
+    fixed = {"lams": (6.0,), "tol": 1e-2, "cv_tol": 1e-2, "preparation": row.settings} | changes
+    fixed["lams"] = tuple(lam / (1 if row.outcome == "score" else 2) for lam in fixed["lams"])
+    return Recipe((Method("fsgl", 1.0, 0.5),), edges=grid_edges(np.ones(SHAPE)), **fixed)
 
 
 def is_significant(nested, null=None):
     """Stops at the first permutation that does as well, which settles it."""
-    null, within = null or Null.of(nested.data), nested.within()
+    null, scoring = null or Null.of(nested.data), nested.scoring
 
     def statistic(number):
         folds = [fold_errors(nested, null, at) for at in nested.items(range(number, number + 1))]
-        return -relative_loss(folds, within)
+        return -relative_loss(folds, scoring.within if scoring.is_within else None)
 
     real, fitted, number = statistic(0), 0, 0
     if np.isnan(real):
@@ -47,55 +48,33 @@ def is_significant(nested, null=None):
 
 
 def evaluated(row, seed, planted, repeats=1, **changes):
-    strength = 1 if row.design in DESIGNS else 2  # the others have few or noisy people
-    population = Population(row, PLANTED * planted * strength, [seed, 0])
-    # Scans that share one outcome are half as many people, and power needs people.
-    data = population.draw(N_SUBJECTS * (2 if planted and population.design.shared == 1 else 1))
+    data = Population(row, PLANTED * planted, [seed, 0]).draw()
     return is_significant(Nested(data, recipe_of(row, **changes), 2, 2, seed, repeats=repeats))
 
 
-def _predictions(model, alone, data):
+def predicted(model, alone, data):
+    """As `LinearModel.predict`, but for all subjects at once."""
     score = model.coef @ model.preparation.apply(data, data.rows)
-    without = prediction(alone, np.zeros(len(data.y)), data, data.rows).predicted
-    return prediction(model.baseline, score, data, data.rows), without
+    found = prediction(model.baseline, score, data, data.rows)
+    return found, prediction(alone, np.zeros(len(data.y)), data, data.rows).predicted
 
 
-def _fitted(row, seed, planted):
-    population = Population(row, PLANTED * planted, [seed, 1])
-    data = population.draw(N_SUBJECTS)
-    alone = data.kind.without_images(data.covariates, data.y, data.rows)
-    return population, train(data, recipe_of(row), []).model, alone
+def truly_removed(model, alone, fresh):
+    found, without = predicted(model, alone, fresh)
+    each = Predicted(found.predicted, found.image_score, without, found.observed)
+    own, other = Scoring(fresh, fresh.rows).errors(each)
+    return 1 - own.sum() / other.sum()
 
 
-def test_set_alarms(row, seed):
-    """Under the null: whether the correlation, and a confound, have p of at most 0.05."""
-    population, model, alone = _fitted(row, seed, False)
-    test = population.draw(N_TEST)
-    found = _predictions(model, alone, test)[0]
-    confound = population.unrelated_column(test)
-    scores = np.atleast_2d(found.image_score)
-    alarms = {"confound": confound_test(scores, confound, test.design, seed, 99)[1]}
-    if (p := test.kind.scores(found.predicted, found.observed).get("p", "none")) != "none":
-        both = found.predicted, found.observed, test.coded_covariates(test.rows)
-        if test.design.roles and p is not None:
-            p = correlation_test(*both, test.design, test.y, seed, 99).p
-        elif test.covariates:
-            p = partial_p(*both)
-        alarms["correlation"] = p or 1.0
-    return {name: p <= 0.05 for name, p in alarms.items()}
-
-
-def covered(row, seed, n_test=N_TEST):
-    """Whether each interval holds the model's score in a great many new subjects."""
-    population, model, alone = _fitted(row, seed, True)
-    test, fresh = population.draw(n_test), population.draw(N_FRESH)
-    (found, without), (truly, truly_without) = (
-        _predictions(model, alone, d) for d in (test, fresh)
-    )
-    kind, bootstrap = test.kind, Bootstrap(test.design.resampler(test.y), 200, seed)
-    intervals = bootstrap.intervals(kind, found.predicted, found.observed, without)
-    truth = kind.resampled_scores(truly.predicted, truly.observed, np.ones(len(fresh.y)))
-    gain = truth[kind.error_score] / kind.errors(truly_without, truly.observed).mean()
-    wanted = {"error": kind.error_score, "ranking": kind.ranking_score, "gain": "relative_loss"}
-    truth["relative_loss"] = gain
-    return {k: intervals[key][0] <= truth[key] <= intervals[key][1] for k, key in wanted.items()}
+def headline(row, seed, planted, repeats=1, **changes):
+    """The result of a tuned evaluate, beside what fit's model achieves in many new subjects."""
+    population = Population(row, PLANTED * planted, [seed, 3])
+    data, recipe = population.draw(), recipe_of(row, **changes | TUNED)
+    nested = Nested(data, recipe, 5, 3, seed, repeats=repeats, with_ridge=False)
+    found = NestedScores(nested, evaluate(nested, Null.of(data), 0, in_process)).headline
+    if not planted:
+        return {"null": found.error_removed}
+    model = train(data, recipe, data.folds(3, seed)).model
+    truth = truly_removed(model, data.without_images(), population.draw(FRESH_STUDIES))
+    low, high = found.interval
+    return {"headline": found.error_removed, "truth": truth, "interval": low <= truth <= high}

@@ -1,133 +1,221 @@
 """Simulated studies in which sites, families, people and age shape images and outcome alike."""
 
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fsgl_cli.design.grouping import Grouping
+from fsgl_cli.design.grouping import Grouping, centred_within
+from fsgl_cli.design.older_options import OlderOptions, translate
+from fsgl_cli.design.roles import Roles
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import KINDS, classes_of
 from fsgl_cli.model.preparation.step import Settings
+from fsgl_cli.model.within_person import centred_within_people
 
-SITE_SHARES = np.array([0.2, 0.25, 0.25, 0.3])
+SITE_COUNTS, VISIT_COUNTS = (3, 8, 20, 40), (2, 4, 8)
 
 
 @dataclass(frozen=True)
 class Design:
-    """`roles` maps the study design's roles, which the options fill, to "site" or "unit"."""
-
-    roles: dict
-    sizes: tuple = (1,)  # of families, or of a person's scans
-    has_sites: bool = False
-    site_is_covariate: bool = False
-    shared: float = 0.0  # the part of the outcome's noise variance that a unit shares
+    roles: Roles = Roles()
+    older: OlderOptions = OlderOptions()
+    n_people: int = 120
+    n_sites: int = 0
+    relatives: tuple = (1,)  # the sizes that a family can have
+    visits: tuple = (1,)
+    constant: bool = False  # a person's scans share one outcome
+    discordant: bool = False  # each family has one case
     trends: bool = False  # each person's outcome and images drift over visits, independently
+    movers: float = 0.0  # the share of people whose last scan is at another site
     cases_rescanned: bool = False  # everyone else has one scan
+    effect: float = 1.0  # how much larger a planted effect is, where there is little to learn from
     fanning: float = 0.0  # how fast the spread of images and outcome alike grows with age
 
 
+FAMILY, PERSON = Roles(family=("family",)), Roles(person="person")
+WITHIN, SITE = replace(PERSON, within_person=True), Roles(site="site", site_is_covariate=True)
+NEW, SIBLINGS = replace(SITE, new_sites=True), (1, 2, 2, 3)
+
+
+def _with(first, second):
+    return replace(first, **{role: value for role, value in vars(second).items() if value})
+
+
 DESIGNS = {
-    "independent": Design({}),
-    "sites as a covariate": Design({}, has_sites=True, site_is_covariate=True),
-    "sites as folds": Design({"given_folds": "site"}, has_sites=True),
-    "families": Design({"together": "unit"}, (1, 2, 2, 3), shared=0.6),
-    "families in sites": Design({"blocks": "unit", "given_folds": "site"}, (2,), True, shared=0.6),
-    "scans, outcome between people": Design({"together": "unit"}, (1, 2, 3), shared=1.0),
-    "scans, outcome within people": Design({"together": "unit"}, (3,), shared=0.1),
-}
-AWKWARD_DESIGNS = {
-    "visits with personal trends": Design({"together": "unit"}, (4,), shared=0.1, trends=True),
-    "only cases scanned twice": Design({"together": "unit"}, (2,), shared=1, cases_rescanned=True),
-    "spread grows with age": Design({}, fanning=0.4),
-    "families, spread grows with age": Design(
-        {"together": "unit"}, (1, 2, 2, 3), shared=0.6, fanning=0.4
+    "independent": Design(),
+    "families": Design(FAMILY, relatives=SIBLINGS),
+    "1 to 3 scans, one outcome": Design(PERSON, n_people=90, visits=(1, 2, 3), constant=True),
+    **{f"{k} visits": Design(PERSON, n_people=50, visits=(k,)) for k in VISIT_COUNTS},
+    **{
+        f"within {k} visits": Design(WITHIN, n_people=160 // k + 10, visits=(k,))
+        for k in VISIT_COUNTS
+    },
+    **{f"{k} sites": Design(SITE, n_people=160, n_sites=k) for k in SITE_COUNTS},
+    **{f"{k} new sites": Design(NEW, n_people=160, n_sites=k) for k in SITE_COUNTS},
+    "families in 8 sites": Design(_with(FAMILY, SITE), n_people=160, n_sites=8, relatives=SIBLINGS),
+    "families in 8 new sites": Design(
+        _with(FAMILY, NEW), n_people=160, n_sites=8, relatives=SIBLINGS
     ),
+    "discordant twins, 3 scans": Design(
+        _with(FAMILY, PERSON),
+        n_people=80,
+        relatives=(2,),
+        visits=(3,),
+        constant=True,
+        discordant=True,
+        effect=2,
+    ),
+    "twins, 2 to 4 visits": Design(
+        _with(FAMILY, PERSON), n_people=80, relatives=(2,), visits=(2, 3, 4)
+    ),
+    "people who change site": Design(
+        _with(PERSON, SITE), n_people=70, n_sites=3, visits=(2, 3), movers=0.3
+    ),
+    "within people, 8 new sites": Design(
+        _with(WITHIN, NEW), n_people=60, n_sites=8, visits=(2, 3, 4), movers=0.15
+    ),
+    "8 visits with trends": Design(PERSON, n_people=40, visits=(8,), trends=True, effect=2),
+    "within 8 visits with trends": Design(WITHIN, n_people=30, visits=(8,), trends=True, effect=2),
+    "within 6 people": Design(WITHIN, n_people=6, visits=(20,)),
+    "only cases scanned twice": Design(PERSON, visits=(2,), constant=True, cases_rescanned=True),
+    "spread grows with age": Design(fanning=0.4),
+    "--keep-together family": Design(older=OlderOptions(("family",)), relatives=SIBLINGS),
+    "--fold-column site": Design(older=OlderOptions(given_folds="site"), n_sites=4),
 }
-THREE_CLASSES = "logistic, 3 classes"
-ADJUSTMENTS = ("none", "covariates", "both", "harmonize")  # each adds to the one before
+TWO_CLASSES, THREE_CLASSES = "2 classes", "3 classes"
 
 
 @dataclass(frozen=True)
 class Row:
     design: str
-    loss: str
-    adjustment: str
+    outcome: str = "score"
+    age: bool = True  # as a covariate, and as a cause of images and outcome
+    combat: bool = False
 
     @property
     def settings(self):
-        both = self.adjustment in ("both", "harmonize")
-        return Settings(remove_covariates=both and self.loss == "squared")
+        return Settings(remove_covariates=self.outcome == "score")
 
 
 ROWS = [
-    Row(*row)
-    for row in product(DESIGNS, ("squared", "logistic"), ADJUSTMENTS)
-    if row[1:] != ("logistic", "both")  # the same model as with covariates
+    Row(name, outcome)
+    for name, design in DESIGNS.items()
+    for outcome in ("score", TWO_CLASSES)
+    if outcome == "score" or not design.fanning
+]
+VARIED = [
+    *(Row(name, age=False) for name in ("independent", "4 visits", "20 new sites")),
+    *(Row(name, combat=True) for name in ("8 sites", "40 sites", "8 new sites")),
+    Row("people who change site", TWO_CLASSES, combat=True),
+    *(
+        Row(name, THREE_CLASSES)
+        for name in ("families", "within 4 visits", "8 sites", "8 new sites")
+    ),
 ]
 
 
 class Population:
-    """Its sites are fixed, and each draw has new subjects. The outcome follows `X @ truth`."""
+    """The outcome follows `X @ truth`. Sites are drawn anew only if the claim is about new ones."""
 
-    def __init__(self, row, truth, seed, noise=None):
-        self.row, self.truth, self.design = row, truth, (DESIGNS | AWKWARD_DESIGNS)[row.design]
-        self.rng = rng = np.random.default_rng(seed)
-        self.noise = noise or (lambda n: rng.standard_normal((n, len(truth))))
-        self.has_sites = self.design.has_sites or row.adjustment == "harmonize"
-        # A site that raises the outcome also raises the images, in every study.
-        self.site_level = self.has_sites * rng.permutation([-0.6, -0.2, 0.2, 0.6])
-        self.site_images = self.has_sites * 0.5 * self.noise(4) + self.site_level[:, None]
-        self.site_gain = np.exp(self.has_sites * rng.normal(0, 0.2, 4))
-        self.age_pattern = 0.5 + 0.3 * self.noise(1)[0]
+    def __init__(self, row, truth, seed):
+        self.row, self.design = row, DESIGNS[row.design]
+        self.truth = truth * self.design.effect
+        self.rng = np.random.default_rng(seed)
+        self.age_pattern = 0.5 + 0.3 * self._noise(1)[0]
+        self.sites = self._sites(self.design.n_sites)
 
-    def _units(self, n):
-        sizes = self.rng.choice(self.design.sizes, n)
-        unit = np.repeat(np.arange(n), sizes)[:n]
-        return unit, np.searchsorted(np.cumsum(SITE_SHARES), unit / (unit[-1] + 1), "right")
+    def _noise(self, n):
+        return self.rng.standard_normal((n, len(self.truth)))
 
-    def _outcome(self, score):
-        if self.row.loss == THREE_CLASSES:
+    def _sites(self, n):
+        """A site that raises the outcome also raises the images, in every study."""
+        if not n:
+            return np.zeros(1), 0 * self._noise(1), np.ones(1), np.ones(1)
+        level, (gain, slope) = self.rng.normal(0, 0.5, n), np.exp(self.rng.normal(0, 0.2, (2, n)))
+        return level, 0.5 * self._noise(n) + level[:, None], gain, slope
+
+    def _subjects(self, n_people, n_sites):
+        design, rng = self.design, self.rng
+        family = np.repeat(np.arange(n_people), rng.choice(design.relatives, n_people))[:n_people]
+        person = np.repeat(np.arange(n_people), rng.choice(design.visits, n_people))
+        shares = np.cumsum(np.resize([1.0, 2.0, 1.5], max(n_sites, 1)))
+        site = np.searchsorted(shares / shares[-1], (family + 0.5) / (family[-1] + 1))[person]
+        moves = (rng.random(n_people) < design.movers)[person] & (np.diff(person, append=-1) != 0)
+        return family[person], person, np.where(moves, site ^ 1, site).clip(max=len(shares) - 1)
+
+    def _layers(self, draw, family, person):
+        """What a family, a person and a scan each add, with a variance of 1 in all."""
+        has_family, has_visits = max(self.design.relatives) > 1, max(self.design.visits) > 1
+        shares = np.array([0.5 * has_family, 0.5, 0.5 * has_visits])
+        each = (draw(len(person))[code] for code in (family, person, slice(None)))
+        return [
+            np.sqrt(share) * part for share, part in zip(shares / shares.sum(), each, strict=True)
+        ]
+
+    def _outcome(self, score, family):
+        if self.design.discordant:
+            score = centred_within(score, family)
+        if self.row.outcome == THREE_CLASSES:
             return classes_of(Levels("y", ("a", "b", "c"))), 1.0 * np.digitize(score, (-0.5, 0.5))
-        return KINDS[self.row.loss](), 1.0 * (score > 0) if self.row.loss == "logistic" else score
+        if self.row.outcome == TWO_CLASSES:
+            return KINDS["logistic"](), 1.0 * (score > 0)
+        return KINDS["squared"](), score
 
-    def draw(self, n):
-        rng, design, (unit, site) = self.rng, self.design, self._units(n)
-        clustered, constant = max(design.sizes) > 1, design.shared == 1
-        of_unit = self.noise(unit[-1] + 1)[unit]
-        own = (0.8 * of_unit + 0.6 * self.noise(n)) if clustered else of_unit
+    def _declared(self, labels, covariates):
+        columns = {name: Grouping(name, values.astype(str)) for name, values in labels.items()}
+        older = replace(self.design.older, sites="site" if self.row.combat else None)
+        roles = translate(self.design.roles, older, [c.name for c in covariates], columns)[0]
+        return StudyDesign(roles, {name: columns[name] for name in roles.columns})
+
+    def draw(self, times=1.0):
+        """So many `times` the people of one study."""
+        design, rng, normal = self.design, self.rng, self.rng.standard_normal
+        is_new = design.roles.new_sites
+        n_sites = design.n_sites * (max(round(times), 1) if is_new else 1)
+        level, offset, gain, slope = self._sites(n_sites) if is_new else self.sites
+        family, person, site = self._subjects(2 * round(design.n_people * times / 2), n_sites)
+        first, varies = np.searchsorted(person, person), not design.constant
         # The sites differ in age too, the other way round from their own effect.
-        age = rng.standard_normal(n)[unit] - 1.5 * self.site_level[site]
-        age = (age + 0.5 * rng.standard_normal(n) * (not constant)) * (
-            self.row.adjustment != "none"
+        age = normal(len(site))[family] - 1.5 * level[site[first]]
+        age = self.row.age * (
+            age + 0.5 * normal(len(site)) * varies + 0.3 * normal(len(site))[person]
         )
         spread = np.exp(design.fanning * age)
-        own = own * spread[:, None]
-        X = own * self.site_gain[site, None] + self.site_images[site]
-        X += np.outer(age, self.age_pattern)
-        shared, apart = rng.standard_normal(n)[unit], rng.standard_normal(n)
-        y = spread * (np.sqrt(design.shared) * shared + np.sqrt(1 - design.shared) * apart)
-        y += (of_unit if constant else own) @ self.truth + 0.5 * age + self.site_level[site]
+        images, noise = (self._layers(draw, family, person) for draw in (self._noise, normal))
+        X = (
+            sum(images) * (spread * gain[site])[:, None]
+            + offset[site]
+            + np.outer(age, self.age_pattern)
+        )
+        y = spread * (
+            sum(noise[: 2 + varies]) + sum(images[: 2 + varies]) @ self.truth * slope[site]
+        )
+        y += 0.5 * age + level[site]
+        if design.roles.within_person:  # people's means go together whatever their changes do
+            y += 2 * images[1][:, -1]
         if design.trends:
-            visit = np.arange(n) - np.searchsorted(unit, unit) - 1.5
-            X += 0.6 * visit[:, None] * self.noise(n)[unit]
-            y += 0.6 * visit * rng.standard_normal(n)[unit]
-        if design.cases_rescanned:
-            kept = (y > 0) | (np.diff(unit, prepend=-1) > 0)
-            X, y, age, unit, site = (values[kept] for values in (X, y, age, unit, site))
-        kind, y = self._outcome(y)
-        labels = {"unit": unit, "site": np.array(list("ABCD"))[site]}
-        covariates = [Covariate("age", age)] * (self.row.adjustment != "none")
-        covariates += [Covariate("site", labels["site"])] * design.site_is_covariate
-        roles = design.roles | ({"sites": "site"} if self.row.adjustment == "harmonize" else {})
-        declared = StudyDesign.of(**{r: Grouping(name, labels[name]) for r, name in roles.items()})
-        return Dataset(X, y, np.arange(len(y)), kind, tuple(covariates), declared)
+            visit = np.arange(len(y)) - first - (max(design.visits) - 1) / 2
+            X += 0.3 * visit[:, None] * self._noise(len(y))[person]
+            y += 0.3 * visit * normal(len(y))[person]
+        kept = (y > 0) | (first == np.arange(len(y))) | (not design.cases_rescanned)
+        kind, y = self._outcome(y[kept], family[kept])
+        labels = {
+            "family": family[kept],
+            "person": person[kept],
+            "site": site[kept] + 1000 * is_new * rng.integers(10**6),
+        }
+        covariates = [Covariate("age", age[kept])] * self.row.age
+        covariates += [
+            Covariate("site", labels["site"].astype(str))
+        ] * design.roles.site_is_covariate
+        declared = self._declared(labels, covariates)
+        data = Dataset(X[kept], y, np.arange(len(y)), kind, tuple(covariates), declared)
+        return centred_within_people(data)
 
     def unrelated_column(self, data):
         """A confound that has the study's structure, and no bearing on anything."""
-        units, n = data.design.units, len(data.y)
-        shared = 0 if units is None else 1.5 * self.rng.standard_normal(n)[units.code]
-        return Covariate("motion", shared + self.rng.standard_normal(n))
+        shared = 1.5 * self.rng.standard_normal(len(data.y))[data.design.unit_codes(data.rows)]
+        return Covariate("motion", shared + self.rng.standard_normal(len(data.y)))

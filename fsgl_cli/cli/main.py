@@ -6,6 +6,7 @@ import io
 import logging
 import signal
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -16,9 +17,9 @@ import click
 from fsgl_cli.cli.help import SectionedCommand, completer
 from fsgl_cli.cli.topics import described
 from fsgl_cli.errors import InputError
-from fsgl_cli.notices import log
+from fsgl_cli.notices import log, standing
 from fsgl_cli.options.commands import COMMANDS
-from fsgl_cli.options.declare import Entry, Given, Shape, entries
+from fsgl_cli.options.declare import LIST, PLURAL, Entry, Given, Shape, entries
 from fsgl_cli.options.values import absolute
 from fsgl_cli.version import __version__
 
@@ -45,33 +46,46 @@ def _click_option(entry: Entry) -> click.Option:
     declared, key = entry.declared, entry.key
     if declared.shape is Shape.SWITCH:
         names = [f"--{key}/--no-{key}", entry.attribute]
-        return click.Option(names, default=None, help=entry.help)
+        return click.Option(names, default=None, multiple=True, help=entry.help)
     names = [*(f"--{name}" for name in (key, *declared.aliases)), entry.attribute]
-    many = declared.shape is Shape.MANY
     return click.Option(
         names,
         metavar=declared.metavar,
-        multiple=many,
+        multiple=True,
         help=entry.help,
         shell_complete=completer(declared.metavar),
     )
 
 
-def _typed(name: str, values: dict[str, Any]) -> dict[str, Given]:
+def _last(key: str, given: Any, notify: Callable[[str], None]) -> str | None:
+    """Of an option that takes one value. An argument comes alone, and an option in a tuple."""
+    values = [str(value) for value in (given if isinstance(given, tuple) else [given])]
+    if given in (None, ()):
+        return None
+    if len(set(values)) > 1:
+        shown = [{"True": f"--{key}", "False": f"--no-{key}"}.get(v, repr(v)) for v in values]
+        notify(f"--{key} takes one value but was given {', '.join(shown)}. The last one is used.")
+    return values[-1]
+
+
+def _typed(name: str, values: dict[str, Any], notify: Callable[[str], None]) -> dict[str, Given]:
     typed = {}
     for key, entry in entries(COMMANDS[name]).items():
-        value = values.get(entry.attribute)
-        if value is not None and value != ():
-            raw: Any = list(value) if isinstance(value, tuple) else str(value)
-            typed[key] = Given(raw, Path.cwd(), f"--{key}")
+        given, shape = values.get(entry.attribute), entry.declared.shape
+        tell = log.warning if entry.declared.neutral else notify  # results must not depend on it
+        raw: Any = list(given or ()) or None if shape in PLURAL else _last(key, given, tell)
+        if raw and shape is LIST and len(raw) > 1:
+            raw = [",".join(dict.fromkeys(item.strip() for item in ",".join(raw).split(",")))]
+        if raw is not None:
+            typed[key] = Given(raw[0] if shape is LIST else raw, Path.cwd(), f"--{key}")
     return typed
 
 
-def _execute(name: str, values: dict[str, Any]) -> None:
+def _execute(name: str, values: dict[str, Any], notify: Callable[[str], None]) -> None:
     from fsgl_cli.io.config import Config, read_config
     from fsgl_cli.pipeline.wiring import Pipeline
 
-    source, typed = values.get("config"), _typed(name, values)
+    source, typed = _last("config", values.get("config"), notify), _typed(name, values, notify)
     config = read_config(absolute(Path.cwd(), source)) if source else Config()
     pipeline = Pipeline.of(config)
     if source and (pipeline.mesh or "mesh" in typed):
@@ -107,7 +121,8 @@ def _guarded(name: str, values: dict[str, Any]) -> None:
     gc.set_threshold(400_000)  # the libraries' objects are fewer, and scanning them frees nothing
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it remarks on a read-only home
     try:
-        _execute(name, values)
+        with standing() as notify:
+            _execute(name, values, notify)
     except InputError as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2)
@@ -135,7 +150,11 @@ def _command(name: str) -> click.Command:
         params.append(click.Argument(["config"], shell_complete=files))
     else:
         help = "Take options from a YAML file. Those on the command line win."
-        params.append(click.Option(["--config"], metavar="FILE", help=help, shell_complete=files))
+        params.append(
+            click.Option(
+                ["--config"], metavar="FILE", multiple=True, help=help, shell_complete=files
+            )
+        )
     return SectionedCommand(
         name,
         params=params,

@@ -3,21 +3,22 @@
 import inspect
 import re
 
-from fsgl_cli.options import model, running, runs, subjects
+from fsgl_cli.options import design, model, running, runs, subjects
 from fsgl_cli.options.commands import COMMANDS, NOT_FOR_LOCALIZE, Localize
 from fsgl_cli.options.declare import Entry, entries
 
 MAIN, DATA, CLEANING, DESIGN = "Main options", "Data", "Cleaning the runs", "Study design"
 MODEL, SEARCH, REPORT, RUNNING = "Model", "Search", "Report", "Running"
 OWN, UNUSED = "More options of this command", "Accepted but without effect"
-_ORDER = (MAIN, OWN, DATA, CLEANING, DESIGN, MODEL, SEARCH, REPORT, RUNNING, UNUSED)
+OLDER = "Older design options"
+_ORDER = (MAIN, OWN, DATA, CLEANING, DESIGN, MODEL, SEARCH, REPORT, RUNNING, OLDER, UNUSED)
 
 # What most users need, in the order in which it is shown. The options of a command's example
 # and its required ones are main options too.
 _FIRST = ("model", "subjects", "bids", "bold", "images", "mask", "mesh", "seed", "denoise")
 _NEXT = (
-    "outcome", "loss", "positive", "covariates", "groups", "n-groups", "keep-together", "level",
-    "check",
+    "outcome", "loss", "covariates", "person", "family", "site", "n-groups",
+    "level", "check",
 )  # fmt: skip
 
 # An option goes with the class that declares it, unless it is named below.
@@ -25,6 +26,7 @@ _BY_CLASS: dict[type, str] = {
     running.Everywhere: RUNNING,
     subjects.Subjects: DATA,
     runs.Runs: CLEANING,
+    design.OlderDesign: OLDER,
     model.Maps: DESIGN,
     model.Confounds: DESIGN,
     model.Coded: DESIGN,

@@ -1,17 +1,16 @@
 """`fsgl compare`: the paper's Table 3 on the user's data, with a blend and nilearn's decoders."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fsgl_cli.arrays import Array, selected
-from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.errors import DataError, about
-from fsgl_cli.inference.held_out import differing_sites, score_held_out
+from fsgl_cli.inference.headline import Scoring
+from fsgl_cli.inference.held_out import score_held_out
 from fsgl_cli.inference.intervals import Bootstrap, Interval
-from fsgl_cli.inference.within import Within
 from fsgl_cli.io.tables.table import as_rows, table_bytes
 from fsgl_cli.model.blend import member_table
 from fsgl_cli.model.decoders import Lattice
@@ -52,7 +51,6 @@ class _Judge:
     study: Study
     options: Compare
     ridge: LinearModel
-    models: list[LinearModel]  # fsgl's own, which settle for all whether sites are scored apart
 
     @cached_property
     def test(self) -> Array:
@@ -63,17 +61,19 @@ class _Judge:
         return self.ridge.predict(self.study.data, self.test)
 
     @cached_property
-    def sites(self) -> Grouping | None:
-        scores = (model.predict(self.study.data, self.test).image_score for model in self.models)
-        return differing_sites(self.study.data, self.test, scores)
+    def scoring(self) -> Scoring:
+        data = self.study.data
+        return Scoring(replace(data, design=data.design.for_test(data.rows, self.test)), self.test)
 
     def _differences(self, found: Prediction, bootstrap: Bootstrap) -> Row:
         data, ridge = self.study.data, self.of_ridge
         each = bootstrap.differences(data.kind, found.predicted, ridge.predicted, found.observed)
-        if self.sites:
-            within, y = Within.of(data, self.test, self.sites), data.y[self.test]
+        if (within := self.scoring.within).sets:
+            y = self.scoring.y
             errors = (within.errors(side.image_score, y)[0] for side in (found, ridge))
-            each[f"within_{data.kind.error_score}"] = bootstrap.error_difference(*errors)
+            each[f"within_{data.kind.error_score}"] = self.scoring.jackknife(True).difference(
+                *errors
+            )
         row: Row = {}
         for name, (value, interval) in each.items():
             row |= {f"test_{name}_minus_ridge": value} | _limits(f"{name}_minus_ridge", interval)
@@ -85,7 +85,7 @@ class _Judge:
         seed, n_draws = self.options.random_seed, self.options.resamples
         fitted, found = (model.predict(data, rows) for rows in (data.rows, test))
         without = without_images(data, test).predicted
-        held_out = score_held_out(data, test, found, without, self.sites, seed, n_draws)
+        held_out = score_held_out(self.scoring, found, without, seed, n_draws)
         row = first | _prefixed("train", data.kind.scores(fitted.predicted, fitted.observed))
         row |= _prefixed("test", held_out.scores)
         for name in held_out.scores:
@@ -150,7 +150,7 @@ def _make(workspace: Workspace, plan: ComparePlan, options: Compare) -> list[str
         run = watch if options.peers else workspace.run
         fitted = train_each(study.data, recipe, plan.splits, run)
         ridge = fitted[recipe.methods.index(RIDGE)]
-        judge = _Judge(study, options, ridge.model, [trained.model for trained in fitted])
+        judge = _Judge(study, options, ridge.model)
         compared = [judge.ours(trained) for trained in fitted]
     tuning = []
     for trained, (row, _, _) in zip(fitted, compared, strict=True):

@@ -41,7 +41,7 @@ def _warn(found: Evaluation) -> None:
 
 def _fold_labels(nested: Nested, found: Evaluation) -> list[Any]:
     own = nested.data.design.given_folds
-    return np.unique(own.labels).tolist() if own else list(range(1, len(found.repeats[0]) + 1))
+    return own.set_names if own else list(range(1, len(found.repeats[0]) + 1))
 
 
 def _repeat_column(found: Evaluation, repeat: int) -> dict[str, int]:
@@ -57,7 +57,7 @@ def _prediction_rows(
         *map(found.pooled, ("predicted", "effect")),
     )
     for repeat, fold in enumerate(found.fold_of):
-        table: dict[str, Any] = {"participant_id": inputs.cohort.ids}
+        table: dict[str, Any] = inputs.cohort.identifying()
         table |= data.kind.prediction_columns(predicted[repeat], effect[repeat], data.y)
         table["fold"] = [labels[k] for k in fold]
         if diagnosis and nested.case is not None:
@@ -100,10 +100,12 @@ def _make(workspace: Workspace, plan: EvaluatePlan, options: Evaluate) -> list[s
     _warn(found)
     scoring = NestedScores(nested, found)
     scores, folds = scoring.all(), _fold_rows(scoring)
+    sites = found.scoring.site_rows(scoring.errors, scoring.ranked)
     checks = check_confounds(found.pooled("image_score"), plan.confounds, data.design, nested.seed)
     tables = {
         "predictions.tsv": _prediction_rows(plan.inputs, nested, found),
         "folds.tsv": folds,
+        "sites.tsv": sites,
         "permutations.tsv": _permutation_rows(found),
         "confusion.tsv": [
             row | _repeat_column(found, repeat)
@@ -123,7 +125,7 @@ def _make(workspace: Workspace, plan: EvaluatePlan, options: Evaluate) -> list[s
     done = Procedure(data, study.features, recipe, sources_of(plan.inputs, options), steps, True)
     diagnosis = plan.inputs.columns.diagnosis
     page = evaluate_page(
-        EvaluateResult(done, nested, plan.null, found, scores, folds, diagnosis, checks)
+        EvaluateResult(done, scoring, plan.null, scores, folds, sites, diagnosis, checks)
     )
     workspace.write_report(page)
     return page.summary

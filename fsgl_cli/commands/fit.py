@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from fsgl_cli.errors import about, counted
 from fsgl_cli.inference.stability import Stability, bootstrap, resampler_of
 from fsgl_cli.io.tables.table import as_rows, name_key, table_bytes
@@ -24,6 +22,7 @@ from fsgl_cli.study import recipes
 from fsgl_cli.study.inputs import Upstream
 from fsgl_cli.study.loading import Study, load_study
 from fsgl_cli.study.plans import FitPlan, plan_fit
+from fsgl_cli.study.roles import older_options
 from fsgl_cli.study.sources import sources_of
 
 
@@ -69,13 +68,15 @@ def _stored(
         trained.model,
         trained.coef,
         data.kind,
-        without_images=data.kind.without_images(data.covariates, data.y, data.rows),
-        design={role: sets.name for role, sets in data.design.roles.items()},
+        without_images=data.without_images(),
+        roles=data.design.roles,
+        older_options=older_options(options),
+        test_seed=options.random_seed if options.test_fraction else None,
         diagnosis=study.inputs.columns.diagnosis,
         threshold=threshold,
-        training_ids=[fingerprint(name) for name in study.inputs.cohort.ids],
+        training_ids=[fingerprint(name) for name in set(study.inputs.cohort.ids)],
         training_sets={
-            name_key(sets.name): sorted(map(fingerprint, np.unique(sets.labels)))
+            name_key(sets.name): sorted(map(fingerprint, set(sets.labels[sets.spelt != ""])))
             for sets in data.design.kept_whole
         },
         usual_maps={name: check.usual for name, check in study.map_checks.items()},

@@ -15,7 +15,7 @@ from fsgl_cli.simulation import cohort
 
 CONFIG = """\
 # The whole analysis of the synthetic sample: fsgl run config.yaml
-version: 2
+version: 3
 out: results
 subjects: participants.tsv
 bold: func/{participant_id}_bold.nii.gz
@@ -51,7 +51,7 @@ The score `srs` is the z map times `true_coef`, plus effects of age and site, pl
 
 SURFACE_CONFIG = """\
 # The whole analysis of the synthetic sample: fsgl run config.yaml
-version: 2
+version: 3
 out: results
 subjects: participants.tsv
 images: thickness/{participant_id}_hemi-{hemi}.func.gii

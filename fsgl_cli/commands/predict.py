@@ -1,6 +1,5 @@
 """`fsgl predict`: apply a model folder to subjects, each on their own."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,15 @@ from fsgl_cli.arrays import Array, selected
 from fsgl_cli.errors import counted, listing
 from fsgl_cli.execution.progress import progress
 from fsgl_cli.inference.confounds import check_confounds
-from fsgl_cli.inference.held_out import DEFAULT_RESAMPLES, HeldOut, differing_sites, score_held_out
+from fsgl_cli.inference.headline import Scoring
+from fsgl_cli.inference.held_out import DEFAULT_RESAMPLES, HeldOut, score_held_out
 from fsgl_cli.io.files import json_bytes
 from fsgl_cli.io.tables.table import as_rows, name_key, table_bytes
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.diagnosis import diagnosis_scores
 from fsgl_cli.model.linear import Prediction, prediction
+from fsgl_cli.model.map_profile import MapCheck
+from fsgl_cli.model.within_person import centred_within_people
 from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Predict
 from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
@@ -24,20 +26,27 @@ from fsgl_cli.study.map_checks import check_gaps, check_maps
 from fsgl_cli.study.prediction_plan import PredictPlan, plan_predict
 
 
-def _read(plan: PredictPlan, jobs: int) -> Dataset:
+def _read(plan: PredictPlan, jobs: int) -> tuple[Dataset, dict[str, MapCheck]]:
     model, cohort, n = plan.model, plan.cohort, len(plan.cohort)
     with progress("Reading maps", n * len(plan.sources)) as advance:
         X = maps.read_matrix(plan.sources, list(model.features.maps.values()), n, advance, jobs)
     maps.warn_of_twins(cohort.ids, maps.row_keys(X))
     check_gaps(X, np.arange(n), cohort.ids, cohort.table.path, selected(model.coef))
+    usual = model.usual_maps or np.arange(
+        n
+    )  # an older model leaves only each other to compare with
+    checks = check_maps(X, model.features, cohort.ids, usual, selected(model.coef))
     y = np.full(n, np.nan) if plan.y is None else plan.y
-    return Dataset(X, y, np.arange(n), model.kind, plan.covariates, plan.design)
+    data = Dataset(X, y, np.arange(n), model.kind, plan.covariates, plan.design)
+    return centred_within_people(data), checks
 
 
-def _columns(plan: PredictPlan, found: Prediction) -> dict[str, Any]:
+def _columns(plan: PredictPlan, data: Dataset, found: Prediction) -> dict[str, Any]:
     model = plan.model
-    columns: dict[str, Any] = {"participant_id": plan.cohort.ids}
-    columns |= model.kind.prediction_columns(found.predicted, found.effect, plan.y)
+    columns: dict[str, Any] = plan.cohort.identifying()
+    columns |= model.kind.prediction_columns(
+        found.predicted, found.effect, None if plan.y is None else data.y
+    )
     if model.diagnosis and model.threshold:
         called = model.threshold.calls(found.predicted)
         columns["predicted_diagnosis"] = model.diagnosis.names(called)
@@ -68,27 +77,22 @@ def _held_out(
             f"{counted(len(unknown), 'subject')} without '{data.kind.name}' are not scored: "
             f"{listing(unknown)}."
         )
-    known = found.take(rows)
-    sites = differing_sites(data, rows, [known.image_score])
-    scored = score_held_out(data, rows, known, without[..., rows], sites, seed, DEFAULT_RESAMPLES)
-    if plan.design_is_known:
-        return scored
-    no_p = {
-        name: None if name in ("p", "partial_p") else value for name, value in scored.scores.items()
-    }
-    return replace(scored, scores=no_p, intervals={}, tested=None)
+    scoring, alone = Scoring(data, rows), without[..., rows]
+    scored = score_held_out(scoring, found.take(rows), alone, seed, DEFAULT_RESAMPLES)
+    return scored if plan.design_is_known else scored.without_inference()
 
 
 def _warn_of_training_subjects(plan: PredictPlan) -> None:
     model, ids = plan.model, plan.cohort.ids
     if seen := len({*map(fingerprint, ids)} & {*model.training_ids}):
         notify(
-            f"{seen} of these {len(ids)} subjects have the ID of a training subject, so the "
+            f"{seen} of these {len(set(ids))} subjects have the ID of a training subject, so the "
             "scores are optimistic."
         )
     for sets in plan.design.kept_whole:
         trained_on = set(model.training_sets.get(name_key(sets.name), ()))
-        if shared := [name for name in np.unique(sets.labels) if fingerprint(name) in trained_on]:
+        each = zip(np.unique(sets.labels), sets.set_names, strict=True)
+        if shared := [name for label, name in each if fingerprint(label) in trained_on]:
             notify(
                 f"'{sets.name}' {listing(shared, 5)} also had training subjects, so the scores "
                 "may be optimistic."
@@ -96,11 +100,9 @@ def _warn_of_training_subjects(plan: PredictPlan) -> None:
 
 
 def _make(workspace: Workspace, plan: PredictPlan, seed: int) -> list[str]:
-    model, cohort, data = plan.model, plan.cohort, _read(plan, workspace.run.jobs)
-    usual = model.usual_maps or data.rows  # an older model leaves only each other to compare with
-    map_checks = check_maps(data.X, model.features, cohort.ids, usual, selected(model.coef))
+    model, cohort, (data, map_checks) = plan.model, plan.cohort, _read(plan, workspace.run.jobs)
     found = model.linear.predict(data, data.rows)
-    rows = as_rows(_columns(plan, found))
+    rows = as_rows(_columns(plan, data, found))
     workspace.write("predictions.tsv", table_bytes(rows))
     workspace.write("left_out.tsv", cohort.left_out_table())
     unscored = [
@@ -120,7 +122,7 @@ def _make(workspace: Workspace, plan: PredictPlan, seed: int) -> list[str]:
         signed, called = threshold.signed(found.predicted), threshold.calls(found.predicted)
         scores |= diagnosis_scores(signed, called, plan.case) | {"threshold": threshold.value}
     if held_out:
-        scores |= {
+        scores = {"result": held_out.headline.as_stored(), **scores} | {
             "baselines": {"mean": held_out.without_images},
             "relative_loss": held_out.relative_loss,
             "within": held_out.within,
@@ -130,15 +132,18 @@ def _make(workspace: Workspace, plan: PredictPlan, seed: int) -> list[str]:
     if scores:
         _warn_of_training_subjects(plan)
         workspace.write("metrics.json", json_bytes(scores))
-    if held_out and held_out.confusion:
-        workspace.write("confusion.tsv", table_bytes(held_out.confusion))
+    tables = {"confusion.tsv": held_out.confusion, "sites.tsv": held_out.sites} if held_out else {}
+    for name, table in tables.items():
+        if table:
+            workspace.write(name, table_bytes(table))
     design = data.design if plan.design_is_known else None
     checks = check_confounds(found.image_score[None], plan.confounds, design, seed)
     if checks:
         workspace.write("confounds.tsv", table_bytes([check.row for check in checks]))
+    sets = data.design.columns.get(held_out.within["column"]) if held_out else None
     alone = without if plan.covariates else None
     scored = Scored(
-        data.kind, found.predicted, found.observed, alone, model.diagnosis, plan.case, signed
+        data.kind, found.predicted, found.observed, alone, model.diagnosis, plan.case, signed, sets
     )
     page = predict_page(model, rows, scored, scores, held_out, checks)
     map_check_section(page, map_checks, "New subjects' maps")

@@ -1,20 +1,22 @@
-"""Who may trade places with whom in a permutation."""
+"""Exchangeability blocks: who may swap outcomes with whom in a permutation."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import gammaln
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.grouping import codes, set_means
+from fsgl_cli.design.grouping import Grouping, centred_within, codes, joined, set_means
 
 SWAP_ROUNDS = 50
 PARTNERS = 30  # with whom each unit is paired in `pairs`
 LEAST_MATCHED = 0.8  # of the units must have another of their size, for sizes to be matched
 LEAST_MOVED = 0.5  # of the variance that swaps across sizes could move
+FEWEST_FLIPPED = 8  # units, whose 128 patterns of signs can reach p = 0.01
+LEAST_REVERSED = 0.3  # of each class's rows must change class when visits are reversed
 
 
 def _members(block: Array, order: Array) -> list[list[int]]:
@@ -24,61 +26,28 @@ def _members(block: Array, order: Array) -> list[list[int]]:
     return list(members.values())
 
 
+def _pattern(labels: Array) -> tuple[int, ...]:
+    """Which of these are alike, whatever they are called."""
+    first: dict[int, int] = {}
+    return tuple(first.setdefault(label, len(first)) for label in labels.tolist())
+
+
 @dataclass(frozen=True)
-class Exchange:
-    """Units trade places only with others of their kind, member for member.
+class Stage:
+    """One level of a permutation. Blocks swap only with others of their kind, member for member."""
 
-    A unit is a subject or a block of subjects. If `unit_of` is given, each block has one value
-    for all its subjects: `collapsed` then gives the values that the other methods work on.
-    """
-
-    kinds: list[Array]  # each is units by members
-    unit_of: Array | None = None
-    within: tuple[str, ...] = ()  # the columns behind all this, for the report
-    whole: str | None = None
+    column: str | None  # whose sets are the blocks; None for single rows
+    kinds: list[Array]  # each is blocks by members
 
     @classmethod
-    def of_subjects(cls, strata: Array) -> "Exchange":
-        return cls.of_blocks(strata, np.arange(len(strata)))
-
-    @classmethod
-    def of_blocks(cls, strata: Array, block: Array, finer: Sequence[Array] = ()) -> "Exchange":
+    def of(cls, column: str | None, strata: Array, block: Array, finer: list[Array]) -> "Stage":
         """Blocks match if their members' strata do, and the sets that `finer` puts them in."""
         keys = [key for part in finer for key in (np.bincount(part)[part], part)]
         kinds = defaultdict(list)
         for members in _members(block, np.lexsort((*keys[::-1], strata))):
-            shape = [(np.diff(part[members]) != 0).tobytes() for part in finer]
+            shape = (_pattern(part[members]) for part in finer)
             kinds[(strata[members].tobytes(), *shape)].append(members)
-        return cls([np.array(kind) for kind in kinds.values()])
-
-    @classmethod
-    def of_constant_blocks(cls, strata: Array, block: Array, values: Array) -> "Exchange":
-        """Blocks of any size can swap their one value, but like sizes are safer.
-
-        Sizes are matched unless few blocks then have a partner, or the values hardly move, as when
-        patients were scanned twice and controls once.
-        """
-        held = [strata[members].tolist() for members in _members(block, np.argsort(block))]
-        sized = [str(sorted(labels)) for labels in held]
-        matched = sum(count for count in Counter(sized).values() if count > 1)
-        alike, any_size = (
-            cls(cls.of_subjects(codes(np.array(kind))).kinds, block)
-            for kind in (sized, [str(sorted({*labels})) for labels in held])
-        )
-        moved, most = (np.sum(e.movable_part(e.collapsed(values)) ** 2) for e in (alike, any_size))
-        is_enough = matched >= LEAST_MATCHED * len(held) and moved >= LEAST_MOVED * most
-        return alike if is_enough else any_size
-
-    def collapsed(self, values: Array) -> Array:
-        return values if self.unit_of is None else set_means(values, self.unit_of)
-
-    def expanded(self, values: Array) -> Array:
-        return values if self.unit_of is None else values[..., self.unit_of]
-
-    @property
-    def is_free(self) -> bool:
-        """Whether any value may go anywhere."""
-        return len(self.kinds) == 1 and self.kinds[0].shape[1] == 1
+        return cls(column, [np.array(kind) for kind in kinds.values()])
 
     @cached_property
     def places(self) -> Array:
@@ -89,34 +58,180 @@ class Exchange:
         return place
 
     @cached_property
-    def movers(self) -> Array:
-        """Values that share a number here move as one."""
-        mover = np.empty_like(self.places)
-        for kind in self.kinds:
-            mover[kind] = kind[:, :1]
-        return mover
-
-    def movable_part(self, values: Array) -> Array:
-        """The values less all that no permutation changes."""
-        return np.asarray(values - set_means(values, self.places)[self.places])
-
-    @property
-    def n_fixed(self) -> int:
-        """The subjects who can trade places with no one."""
-        return int(self.expanded(np.bincount(self.places)[self.places] == 1).sum())
-
-    def log_count(self, values: Array) -> float:
-        """The logarithm of the number of different arrangements of these values."""
-        alike = [np.unique(values[kind], axis=0, return_counts=True)[1] for kind in self.kinds]
-        return float(sum(gammaln(n.sum() + 1) - gammaln(n + 1).sum() for n in alike))
-
-    @cached_property
-    def _batches(self) -> list[Array]:
+    def batches(self) -> list[Array]:
         """Kinds of one shape, stacked so that thousands of small ones cost one call."""
         by_shape = defaultdict(list)
         for kind in self.kinds:
             by_shape[kind.shape].append(kind)
         return [np.array(kinds) for kinds in by_shape.values()]
+
+
+def _log_counts(stages: list[Stage], values: Array) -> list[float]:
+    """The logarithm of the number of arrangements that each stage adds to the finer ones."""
+    values, found = values.copy(), []
+    for stage in reversed(stages):
+        found.append(0.0)
+        for kind in (kind for kind in stage.kinds if len(kind) > 1):
+            held = values[kind]
+            values[kind] = held = held[np.lexsort(held.T)]
+            starts = np.flatnonzero(np.r_[True, (held[1:] != held[:-1]).any(axis=1), True])
+            found[-1] += gammaln(len(kind) + 1) - gammaln(np.diff(starts) + 1).sum()
+    return found[::-1]
+
+
+def _come_in_runs(classes: Array, stage: Stage) -> bool:
+    """Whether neighbouring rows share their class more often than shuffles would have them."""
+    excess = []
+    for own in (classes[kind.ravel()] for kind in stage.kinds):
+        counts = np.unique(own, return_counts=True)[1]
+        excess.append(np.sum(own[1:] == own[:-1]) - counts @ (counts - 1) / len(own))
+    return bool(np.sum(excess) > 2 * np.linalg.norm(excess) + 1e-9)
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """Whole families swap, then people within a family, then a person's scans (Winkler 2015).
+
+    If `unit_of` is given, each of its blocks has one value for all its rows: `collapsed` then
+    gives the values that the other methods work on.
+    """
+
+    stages: list[Stage]  # from the largest blocks to the smallest
+    within: tuple[str, ...] = ()  # the columns whose sets no value leaves
+    unit_of: Array | None = None
+    # In place of the last stage, each of these sets has its people's visits mirrored, or not.
+    flipped: Grouping | None = None
+    reversal: Array | None = None  # the rows that mirroring gives; None changes deviations' signs
+
+    @classmethod
+    def of_levels(
+        cls, strata: Array, levels: Sequence[Grouping], smallest: str | None = None
+    ) -> "Exchange":
+        """`levels` are nested, with the largest sets first."""
+        blocks, stages = [*(sets.code for sets in levels), np.arange(len(strata))], []
+        for k, name in enumerate([*(sets.name for sets in levels), smallest]):
+            stages.append(Stage.of(name, strata, blocks[k], blocks[k + 1 : -1]))
+            strata = codes(strata, blocks[k])
+        return cls(stages)
+
+    @classmethod
+    def of_constant_blocks(
+        cls, strata: Array, levels: Sequence[Grouping], blocks: Grouping, values: Array
+    ) -> "Exchange":
+        """Blocks of any size can swap their one value, but like sizes are safer.
+
+        Sizes are matched unless few blocks then have a partner, or the values hardly move, as when
+        patients were scanned twice and controls once. The blocks lie inside the sets of `levels`.
+        """
+        members = _members(blocks.code, np.argsort(blocks.code))
+        above = [sets.take(np.array([rows[0] for rows in members])) for sets in levels]
+        held = [strata[rows].tolist() for rows in members]
+        sized = [str(sorted(labels)) for labels in held]
+        matched = sum(count for count in Counter(sized).values() if count > 1)
+        alike, any_size = (
+            replace(cls.of_levels(codes(np.array(kind)), above, blocks.name), unit_of=blocks.code)
+            for kind in (sized, [str(sorted({*labels})) for labels in held])
+        )
+        moved, most = (np.sum(e.movable_part(e.collapsed(values)) ** 2) for e in (alike, any_size))
+        is_enough = matched >= LEAST_MATCHED * len(held) and moved >= LEAST_MOVED * most
+        return alike if is_enough else any_size
+
+    def from_stage(self, first: int) -> "Exchange":
+        """With the larger blocks held in place."""
+        held = (str(stage.column) for stage in self.stages[:first])
+        within = tuple(dict.fromkeys([*self.within, *held]))
+        return replace(self, stages=self.stages[first:], within=within)
+
+    def keeping_trends(self, values: Array, units: Grouping, are_classes: bool) -> "Exchange":
+        """Visits follow each other in time, and a shuffle would lose each person's own trend.
+
+        So residuals change sign about the person's mean instead. Classes cannot, and if they come
+        in runs of rows, the rows' order is reversed. Either needs enough units.
+        """
+        found, last = replace(self, flipped=units), self.stages[-1]
+        if are_classes:
+            if not _come_in_runs(values, last):
+                return self
+            reversal = np.arange(len(values))
+            varies = Grouping("", last.places).distinct(values)[last.places] > 1
+            for kind in last.kinds:
+                reversal[kind] = kind[::-1]
+            changes = 1.0 * (values != values[reversal])[varies]
+            if set_means(changes, codes(values[varies])).min() < LEAST_REVERSED:
+                return self
+            found = replace(found, reversal=reversal)
+        return found if found._n_flipped(values) >= FEWEST_FLIPPED else self
+
+    def _mirrored(self, values: Array) -> Array:
+        if self.reversal is not None:
+            return np.asarray(values[self.reversal])
+        return values - 2 * centred_within(values, self.stages[-1].places)
+
+    def _n_flipped(self, values: Array) -> int:
+        assert self.flipped is not None
+        changed = np.abs(self._mirrored(values) - values) > 1e-12 * np.ptp(values)
+        return len(np.unique(self.flipped.code[changed]))
+
+    def without_idle_stages(self, values: Array) -> "Exchange":
+        """Blocks that all hold the same values, such as discordant twins, stay in place."""
+        counts = _log_counts(self.stages, self.collapsed(values))
+        first = next((k for k, count in enumerate(counts) if count > 1e-9), len(counts) - 1)
+        found = self.from_stage(first)
+        moving = [stage for stage in found.stages[1:] if max(map(len, stage.kinds)) > 1]
+        return replace(found, stages=[found.stages[0], *moving])
+
+    @property
+    def whole(self) -> str | None:
+        """The column of the largest blocks that move."""
+        return self.stages[0].column
+
+    def collapsed(self, values: Array) -> Array:
+        return values if self.unit_of is None else set_means(values, self.unit_of)
+
+    def expanded(self, values: Array) -> Array:
+        return values if self.unit_of is None else values[..., self.unit_of]
+
+    @property
+    def is_free(self) -> bool:
+        """Whether any value may go anywhere."""
+        kinds = self.stages[0].kinds
+        return len(kinds) == 1 and kinds[0].shape[1] == 1
+
+    @cached_property
+    def places(self) -> Array:
+        """Values that share a number here can end up in each other's place."""
+        reach = joined([Grouping("", stage.places) for stage in self.stages])
+        assert reach is not None
+        return reach.code
+
+    @cached_property
+    def movers(self) -> Array:
+        """Values that share a number here move as one."""
+        mover = np.empty_like(self.places)
+        for kind in self.stages[0].kinds:
+            mover[kind] = kind[:, :1]
+        return mover
+
+    def movable_part(self, values: Array) -> Array:
+        """The values less all that no permutation changes."""
+        return centred_within(values, self.places)
+
+    @property
+    def n_fixed(self) -> int:
+        """The subjects who can swap with no one."""
+        return int(self.expanded(np.bincount(self.places)[self.places] == 1).sum())
+
+    def log_count(self, values: Array) -> float:
+        """The logarithm of the number of different arrangements of these values."""
+        counts = _log_counts(self.stages, values)
+        if self.flipped is not None:
+            counts[-1] = self._n_flipped(values) * np.log(2)
+        return float(sum(counts))
+
+    @property
+    def _batches(self) -> list[Array]:
+        swapped = self.stages[: -1 if self.flipped else None]
+        return [batch for stage in swapped for batch in stage.batches]
 
     @staticmethod
     def _reordered(batch: Array, rng: np.random.Generator) -> Array:
@@ -128,6 +243,10 @@ class Exchange:
         values = values.copy()
         for batch in self._batches:
             values[batch] = values[self._reordered(batch, rng)]
+        if units := self.flipped:
+            values = np.where(
+                rng.random(units.n_sets)[units.code] < 0.5, self._mirrored(values), values
+            )
         return values
 
     def weighted(self, y: Array, log_odds: Array, rng: np.random.Generator) -> Array:
@@ -146,12 +265,16 @@ class Exchange:
                 gain += log_odds[a, second] - log_odds[b, second]
                 swap = rng.logistic(size=gain.shape[:2]) < gain.sum(axis=2)
                 y[first[swap]], y[second[swap]] = b[swap], a[swap]
+        if units := self.flipped:
+            other, rows = self._mirrored(y), np.arange(len(y))
+            gain = np.bincount(units.code, log_odds[other, rows] - log_odds[y, rows])
+            y = np.where((rng.logistic(size=len(gain)) < gain)[units.code], other, y)
         return np.asarray(y, dtype=float)
 
     def pairs(self) -> list[tuple[Array, Array]]:
         """Units that could swap, as two arrays of pairs by members for each shape of kind."""
         found, rng = [], np.random.default_rng(0)  # only to undo any order of the table's
-        for batch in self._batches:
+        for batch in (batch for stage in self.stages for batch in stage.batches):
             order, size = self._reordered(batch, rng), batch.shape[2]
             for step in range(1, min(batch.shape[1] // 2, PARTNERS) + 1):
                 found.append((order.reshape(-1, size), np.roll(order, step, 1).reshape(-1, size)))

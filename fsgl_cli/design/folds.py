@@ -7,8 +7,10 @@ from fsgl_cli.arrays import Array
 Split = tuple[Array, Array]  # training rows and held-out rows
 
 
-def stratified_folds(outcome: Array, k: int, seed: int, together: Array | None = None) -> Array:
-    """Subjects or families are sorted by outcome, and each block of k is spread over the folds."""
+def stratified_folds(
+    outcome: Array, k: int, seed: int, together: Array | None = None, site: Array | None = None
+) -> Array:
+    """Units are sorted by site and outcome, and each block of k is spread over the folds."""
     rng = np.random.default_rng(seed)
     unit = (
         np.arange(len(outcome)) if together is None else np.unique(together, return_inverse=True)[1]
@@ -16,7 +18,8 @@ def stratified_folds(outcome: Array, k: int, seed: int, together: Array | None =
     size = np.bincount(unit)
     mean = np.bincount(unit, outcome) / size
     mean = np.round((mean - mean.mean()) / (mean.std() or 1.0), 9)  # ties must not hang on rounding
-    order = np.lexsort((rng.random(len(size)), mean))
+    by_site = () if site is None else (site[np.unique(unit, return_index=True)[1]],)
+    order = np.lexsort((rng.random(len(size)), mean, *by_site))
     fold, load = np.empty(len(size), dtype=int), np.zeros(k)
     for start in range(0, len(order), k):
         run = order[start : start + k]

@@ -8,15 +8,16 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.solver.certificate import components
 
-FEW_SETS = 10
 NOTABLE_SHARE = 0.05  # of a variance that lies between sets
-SMALL_SET = 5  # subjects, on average: smaller sets cannot be scored on their own
 
 
 def codes(*labels: Array) -> Array:
     """A number from 0 for each combination of labels that occurs."""
-    each = [np.unique(column, return_inverse=True)[1] for column in labels]
-    return np.asarray(np.unique(np.column_stack(each), axis=0, return_inverse=True)[1]).ravel()
+    code = np.unique(labels[0], return_inverse=True)[1]
+    for column in labels[1:]:
+        own = np.unique(column, return_inverse=True)[1]
+        code = np.unique(code * (own.max(initial=0) + 1) + own, return_inverse=True)[1]
+    return np.asarray(code)
 
 
 def set_means(values: Array, code: Array) -> Array:
@@ -26,36 +27,42 @@ def set_means(values: Array, code: Array) -> Array:
     return np.asarray((sums.T / np.bincount(code)).T)
 
 
+def centred_within(values: Array, code: Array) -> Array:
+    """Each value, or each row, less the mean of its set."""
+    return np.asarray(values - set_means(values, code)[code])
+
+
 def spread_within(values: Array, code: Array) -> float:
     """The sum of squares about each set's mean, with rounding error counted as none."""
-    left = float(np.sum((values - set_means(values, code)[code]) ** 2))
+    left = float(np.sum(centred_within(values, code) ** 2))
     return left if left > 1e-24 * float(values @ values) else 0.0
 
 
 @dataclass(frozen=True)
 class Grouping:
     name: str
-    labels: Array
+    labels: Array  # alike for all spellings of one level
+    spelling: Array | None = None  # as the table has them
 
     def take(self, rows: Array) -> "Grouping":
-        return Grouping(self.name, self.labels[rows])
+        return Grouping(self.name, self.labels[rows], self.spelt[rows])
+
+    @property
+    def spelt(self) -> Array:
+        return self.labels if self.spelling is None else self.spelling
 
     @cached_property
     def code(self) -> Array:
-        return np.asarray(np.unique(self.labels, return_inverse=True)[1])
+        return codes(self.labels)
 
     @property
     def n_sets(self) -> int:
-        return int(self.code.max()) + 1
+        return int(self.code.max(initial=-1)) + 1
 
     @property
-    def is_like_families(self) -> bool:
-        """Many small sets, as families and people are, and not few large ones, as sites are."""
-        return self.n_sets > max(FEW_SETS, len(self.labels) / self.n_sets)
-
-    @property
-    def is_small(self) -> bool:
-        return len(self.labels) < SMALL_SET * self.n_sets
+    def set_names(self) -> list[str]:
+        """In the order of `code`."""
+        return [str(name) for name in self.spelt[np.unique(self.code, return_index=True)[1]]]
 
     def share_between(self, values: Array) -> float:
         """The largest R² of a row of values on the sets, less what chance would give."""
@@ -68,8 +75,13 @@ class Grouping:
         """Whether each set has one value."""
         return not spread_within(values, self.code)
 
+    def distinct(self, labels: Array) -> Array:
+        """How many different labels each set has."""
+        first = np.unique(codes(self.code, labels), return_index=True)[1]
+        return np.bincount(self.code[first])
+
     def is_divided_by(self, labels: Array) -> bool:
-        return bool(codes(self.labels, labels).max() >= self.n_sets)
+        return bool(codes(self.code, labels).max() >= self.n_sets)
 
     def is_same_as(self, labels: Array) -> bool:
         return not self.is_divided_by(labels) and self.n_sets == len(np.unique(labels))

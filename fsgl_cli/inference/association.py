@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betainc
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.exchangeability import FEWEST_FLIPPED, Exchange
 from fsgl_cli.design.grouping import codes, set_means
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.null import permutation_p
@@ -16,7 +16,6 @@ from fsgl_cli.model.metrics import pearson, varies
 from fsgl_cli.solver.losses import unit_columns
 
 PERMUTATIONS = 1999
-FEWEST_FLIPPED = 8  # people, whose 128 patterns of signs can reach p = 0.01
 
 
 def _p(
@@ -66,7 +65,7 @@ def correlation_test(
     """Two-sided, for dependent subjects, and given the `covariates`' columns.
 
     Visits that follow each person's own trend cannot be shuffled, so with enough people each
-    one's whole part of the correlation changes sign instead.
+    unit's whole part of the correlation changes sign instead.
     """
     exchange, units = design.exchange(y), design.units
     columns = exchange.movable_part(exchange.collapsed(unit_columns(covariates)[0]))
@@ -74,7 +73,8 @@ def correlation_test(
     score, values = (
         unexplained(exchange.movable_part(exchange.collapsed(v))) for v in (predicted, observed)
     )
-    if units and units.name in exchange.within and not exchange.whole:
+    shuffles_visits = design.person or (units and units.name in exchange.within)
+    if units and shuffles_visits and exchange.stages[-1].column is None:
         parts = np.bincount(units.code, score * values)
         if np.count_nonzero(parts) >= FEWEST_FLIPPED:
             signs = np.random.default_rng([seed, 4]).choice([-1, 1], (n, len(parts)))

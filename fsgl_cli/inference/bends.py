@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.grouping import codes
+from fsgl_cli.design.grouping import centred_within, codes
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.solver.losses import unit_columns
 
@@ -20,14 +20,16 @@ def _curves(values: Array) -> Array:
 
 def bending(data: Dataset) -> list[str]:
     """The names of such covariates, among the data set's own rows."""
-    kind, y, units = data.kind, data.y[data.rows], data.design.take(data.rows).units
+    kind, y, design = data.kind, data.y[data.rows], data.design.take(data.rows)
+    units, person = design.units, design.person if design.roles.within_person else None
+    code = person.code if person else codes(0 * y)
     numeric = [c.take(data.rows) for c in data.covariates if not c.categorical]
     if not numeric:
         return []
 
     def fitted(columns: Array) -> tuple[float, int]:
-        columns = unit_columns(columns)[0]
-        errors = kind.refitted_errors(np.zeros(len(y)), y, codes(0 * y), columns)
+        columns = centred_within(unit_columns(columns)[0], code)
+        errors = kind.refitted_errors(np.zeros(len(y)), y, code, columns)
         return float(errors.sum()), int(np.linalg.matrix_rank(columns, 1e-8))
 
     lines, found = data.coded_covariates(data.rows), []
@@ -35,7 +37,7 @@ def bending(data: Dataset) -> list[str]:
     n_slopes = max(len(np.atleast_2d(kind.quantities(y))) - 1, 1)  # for each column
     for covariate in numeric:
         curved, n_curved = fitted(np.hstack([lines, _curves(covariate.values)]))
-        freedom = len(y) - 1 - n_curved
+        freedom = len(y) - code.max() - 1 - n_curved
         if n_curved == n_straight or freedom < FEWEST_FOR_BEND:
             continue
         noise = 1.0 if kind.covariates_in_loss else max(curved / freedom, 1e-12 * straight)

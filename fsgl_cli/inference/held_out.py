@@ -1,18 +1,13 @@
 """A fitted model's scores in test subjects, beside those of the model without images."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.grouping import NOTABLE_SHARE, Grouping
 from fsgl_cli.design.resampling import Resampler
-from fsgl_cli.inference.association import Tested, correlation_test, partial_p
+from fsgl_cli.inference.association import PERMUTATIONS, Tested, correlation_test, partial_p
+from fsgl_cli.inference.headline import Headline, Predicted, Scoring
 from fsgl_cli.inference.intervals import Bootstrap, Interval
-from fsgl_cli.inference.within import Within
-from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.linear import Prediction
 from fsgl_cli.model.metrics import Scores
 
@@ -21,15 +16,23 @@ DEFAULT_RESAMPLES = 2000
 
 @dataclass(frozen=True)
 class HeldOut:
+    scoring: Scoring
+    headline: Headline
     scores: Scores
     without_images: Scores
     relative_loss: float | None  # the error with the images over that without
-    within: dict[str, Any]  # given these subjects' own level, or each site's if `column` names them
+    within: dict[str, Any]  # given these subjects' own level, or each set's if `column` names them
     intervals: dict[str, Interval]
     resampler: Resampler
     tested: Tested | None  # behind the p value, if subjects are not independent
     confusion: list[dict[str, Any]]
-    units: Grouping | None  # the people or families among these subjects
+    sites: list[dict[str, Any]]
+
+    def without_inference(self) -> "HeldOut":
+        """For subjects of whom it is not known how they depend on each other."""
+        scores = {k: None if k in ("p", "partial_p") else v for k, v in self.scores.items()}
+        headline = replace(self.headline, interval=None, p=None)
+        return replace(self, headline=headline, scores=scores, intervals={}, tested=None)
 
 
 def without_p(scores: Scores) -> Scores:
@@ -41,55 +44,47 @@ def _ratio(errors: Array, without: Array) -> float | None:
     return float(errors.sum() / without.sum()) if without.sum() > 0 else None
 
 
-def differing_sites(data: Dataset, rows: Array, image_scores: Iterable[Array]) -> Grouping | None:
-    """Those that differ in the outcome, which images could then seem to predict, or in what the
-    images predict, as a scanner's offset can hide a good model."""
-    y = data.y[rows]
-    if (sites := data.design.take(rows).site_sets(y)) is None:
-        return None
-    values = np.vstack([data.kind.quantities(y), *image_scores])
-    return sites if sites.share_between(values) > NOTABLE_SHARE else None
-
-
 def score_held_out(
-    data: Dataset,
-    rows: Array,
+    scoring: Scoring,
     found: Prediction,
     without: Array,
-    sites: Grouping | None,
     seed: int,
     n_draws: int,
+    n_permutations: int = PERMUTATIONS,
 ) -> HeldOut:
-    """`found` and `without` are for `rows`, which all have an outcome."""
-    kind, y, design = data.kind, data.y[rows], data.design.take(rows)
-    within, tested = Within.of(data, rows, sites), None
-    scores = kind.scores(found.predicted, found.observed)
-    if scores.get("p") is not None and any(1 < s.n_sets < len(y) for s in design.roles.values()):
+    kind, y, design, within = scoring.data.kind, scoring.y, scoring.design, scoring.within
+    scores, tested = kind.scores(found.predicted, found.observed), None
+    if scores.get("p") is not None and any(1 < s.n_sets < len(y) for s in design.columns.values()):
         tested = correlation_test(
-            found.predicted, found.observed, within.covariates, design, y, seed
+            found.predicted, found.observed, within.covariates, design, y, seed, n_permutations
         )
         scores["p"] = tested.p
-    elif "p" in scores and data.covariates:
+    elif "p" in scores and scoring.data.covariates:
         scores["partial_p"] = partial_p(found.predicted, found.observed, within.covariates)
-    bootstrap, refitted = (
-        Bootstrap(design.resampler(y), n_draws, seed),
-        within.errors(found.image_score, y),
-    )
-    intervals = bootstrap.intervals(kind, found.predicted, found.observed, without)
+    bootstrap = Bootstrap(design.resampler(y), n_draws, seed)
+    pooled = kind.errors(found.predicted, found.observed), kind.errors(without, found.observed)
+    refitted = within.errors(found.image_score, y)
+    intervals = bootstrap.intervals(kind, found.predicted, found.observed) | {
+        "relative_loss": scoring.jackknife(False).ratio(*pooled),
+        "within_relative_loss": scoring.jackknife(True).ratio(*refitted),
+    }
+    errors = refitted if scoring.is_within else pooled
+    ranked = [Predicted(found.predicted, found.image_score, without, found.observed)]
+    interval = intervals["within_" * scoring.is_within + "relative_loss"]
     return HeldOut(
+        scoring,
+        scoring.headline(errors, ranked, interval, scores.get("partial_p", scores.get("p"))),
         scores,
         without_p(kind.scores(without, found.observed)),
-        _ratio(
-            *(kind.errors(predicted, found.observed) for predicted in (found.predicted, without))
-        ),
+        _ratio(*pooled),
         {
             "column": within.sets and within.sets.name,
             **within.scores(found.predicted, without, y),
             "relative_loss": _ratio(*refitted),
         },
-        intervals | {"within_relative_loss": bootstrap.ratio_interval(*refitted)},
+        intervals,
         bootstrap.resampler,
         tested,
         kind.confusion(found.predicted, found.observed),
-        design.units,
+        scoring.site_rows(errors, ranked),
     )

@@ -23,7 +23,7 @@ TAIL = 0.025
 ROUNDING = 1e-9  # scores that differ by a smaller share are equal
 _LOG: Scale = (lambda v: np.log(np.maximum(v, 1e-300)), np.exp)
 _SCALES: dict[str, Scale] = {
-    **dict.fromkeys(("mse", "mae", "brier", "deviance", "relative_loss"), _LOG),
+    **dict.fromkeys(("mse", "mae", "brier", "deviance"), _LOG),
     "r": (lambda v: np.arctanh(np.clip(v, -1 + 1e-9, 1 - 1e-9)), np.tanh),
     "r2": (lambda v: -_LOG[0](1 - v), lambda v: 1 - np.exp(-v)),
 }  # all other scores are shares
@@ -82,24 +82,12 @@ class Bootstrap:
             low, high = min(low, value * kept), max(high, 1 - (1 - value) * kept)
         return float(low), float(high)
 
-    def ratio_interval(self, errors: Array, without: Array) -> Interval:
-        """Of the subjects' mean error, relative to their mean error `without` images."""
-
-        def ratio(counts: Array) -> dict[str, Array]:
-            alone = means(without, counts)
-            return {"ratio": means(errors, counts) / np.where(alone > 0, alone, np.nan)}
-
-        return self._interval("relative_loss", *self._draws(ratio)["ratio"])
-
     def intervals(
-        self, kind: OutcomeKind, predicted: Array, observed: Array, without: Array
+        self, kind: OutcomeKind, predicted: Array, observed: Array
     ) -> dict[str, Interval]:
-        """Of each score, and of the error relative to that of the predictions `without` images."""
         scarce = kind.scarcest(observed)
         drawn = self._draws(partial(kind.resampled_scores, predicted, observed))
-        found = {name: self._interval(name, *drawn[name], scarce.get(name)) for name in drawn}
-        errors = (kind.errors(each, observed) for each in (predicted, without))
-        return found | {"relative_loss": self.ratio_interval(*errors)}
+        return {name: self._interval(name, *drawn[name], scarce.get(name)) for name in drawn}
 
     def differences(
         self, kind: OutcomeKind, predicted: Array, other: Array, observed: Array
@@ -112,7 +100,7 @@ class Bootstrap:
             return {name: _apart(own[name], others[name]) for name in names}
 
         errors = (kind.errors(each, observed) for each in (predicted, other))
-        found = {kind.error_score: self.error_difference(*errors)}
+        found = {kind.error_score: self._error_difference(*errors)}
         for name, (value, drawn) in self._draws(scores).items():
             # Two methods may well rank or call a few subjects alike, and still differ in others.
             least = 0.0 if name in _SCALES else 1 / len(observed)
@@ -123,7 +111,7 @@ class Bootstrap:
             found[name] = float(value), (float(value - reach), float(value + reach))
         return found
 
-    def error_difference(self, errors: Array, others: Array) -> tuple[float, Interval]:
+    def _error_difference(self, errors: Array, others: Array) -> tuple[float, Interval]:
         """Of the subjects' mean error under two models."""
 
         def difference(counts: Array) -> dict[str, Array]:

@@ -10,6 +10,7 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.design.folds import Split
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import DataError
+from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.null import Null, permutation_p
 from fsgl_cli.inference.within import Within
 from fsgl_cli.model.dataset import Dataset
@@ -37,6 +38,7 @@ class Nested:
     seed: int
     case: Array | None = None  # diagnosis as 1, 0 or NaN
     repeats: int = 1
+    with_ridge: bool = True  # else the model stands in for it, which saves simulations time
 
     def _seed_of(self, repeat: int) -> int:
         return self.seed + (repeat << 32)  # beyond every seed that a user can give
@@ -47,12 +49,14 @@ class Nested:
     def inner_splits(self, training: Dataset, needed: bool, repeat: int = 0) -> list[Split]:
         if not needed:
             return []
-        if training.n_units < 2:
+        if training.most_folds < 2:
             raise DataError(
-                "an outer fold leaves one site or family to train on, but tuning needs two. "
-                "Keep smaller sets together, or fix one pair and one lambda."
+                "an outer fold leaves one person or family to train on, but tuning needs two. "
+                "Fix one pair and one lambda."
             )
-        return training.drawn_folds(min(self.inner_folds, training.n_units), self._seed_of(repeat))
+        return training.drawn_folds(
+            min(self.inner_folds, training.most_folds), self._seed_of(repeat)
+        )
 
     def items(self, permutations: range) -> list[OuterFold]:
         folds = range(len(self.outer_splits(self.data)))
@@ -60,10 +64,9 @@ class Nested:
             OuterFold(p, r, k) for p in permutations for r in range(self.repeats) for k in folds
         ]
 
-    def within(self) -> Within | None:
-        """If the folds hold out sites, whose different levels no model of other sites can know."""
-        sites = self.data.design.site_sets(self.data.y, held_out=True)
-        return Within.of(self.data, self.data.rows, sites) if sites else None
+    @property
+    def scoring(self) -> Scoring:
+        return Scoring(self.data, self.data.rows)
 
 
 def _fit_outer(
@@ -83,22 +86,44 @@ def _fit_outer(
     return trained, each | {name: np.array(value) for name, value in totals.items()}
 
 
+def _less_site_means(trained: Trained, result: Result) -> Result:
+    """Predictions that can be ranked within a site although they come from different folds.
+
+    A fold's estimate of a site's level is low just where its held-out subjects are high.
+    """
+    training, site = trained.setup.data, trained.setup.data.design.site
+    ranked = {"ranked": result["predicted"].copy(), "ranked_without": result["no_images"].copy()}
+    if site and not training.design.sites_are_unseen and not training.design.roles.within_person:
+        rows = training.rows
+        fitted = trained.model.predict(training, rows), without_images(training, rows)
+        for values, own in zip(ranked.values(), fitted, strict=True):
+            for label in np.unique(site.code[rows]):
+                level = own.predicted[..., site.code[rows] == label].mean(axis=-1, keepdims=True)
+                values[..., site.code[result["rows"]] == label] -= level
+    return ranked
+
+
 def outer_fold(nested: Nested, at: OuterFold) -> Result:
     """A fold of the real outcome, with ridge beside it and all that the report shows."""
     trained, result = _fit_outer(nested, nested.data, at, nested.case is not None)
     training, method = trained.setup.data, trained.choice.method
-    if trained.blend and nested.recipe.select == "min":
+    if not nested.with_ridge:
+        ridge = trained
+    elif trained.blend and nested.recipe.select == "min":
         ridge = trained.blend.members[0]
     else:
         recipe = Recipe((RIDGE,), preparation=nested.recipe.preparation)
-        unblocked = training if training.n_units > 1 else replace(training, design=StudyDesign())
+        unblocked = training if training.most_folds > 1 else replace(training, design=StudyDesign())
         ridge = train(training, recipe, nested.inner_splits(unblocked, True, at.repeat))
-    result["ridge"] = ridge.model.predict(nested.data, result["rows"]).predicted
+    of_ridge = ridge.model.predict(nested.data, result["rows"])
+    result |= {"ridge": of_ridge.predicted, "ridge_score": of_ridge.image_score}
+    result |= _less_site_means(trained, result)
     chosen = {
         "alpha": method.alpha,
         "gamma": method.gamma,
         "lambda": trained.choice.lam,
         "n_nonzero": trained.n_nonzero,
+        "n_trained": len(training.rows),
         "duality_gap": trained.gap,
         "at_end": trained.curve is not None and 0 < trained.index == len(trained.curve.lams) - 1,
         "steps": list(trained.model.preparation.steps),
@@ -154,7 +179,12 @@ def relative_loss(folds: list[Result], within: Within | None = None) -> float:
 class Evaluation:
     repeats: list[list[Result]]  # of the real outcome, each fold by fold
     permuted: list[list[Result]]
-    within: Within | None
+    scoring: Scoring
+
+    @property
+    def within(self) -> Within | None:
+        """If errors set each site's or person's level aside."""
+        return self.scoring.within if self.scoring.is_within else None
 
     @property
     def folds(self) -> list[Result]:
@@ -201,4 +231,4 @@ def evaluate(nested: Nested, null: Null, permutations: int, run: Runner) -> Eval
     real, *permuted = _pieces(
         run(nested_task, (nested, null), items, "Outer folds"), permutations + 1
     )
-    return Evaluation(_pieces(real, nested.repeats), permuted, nested.within())
+    return Evaluation(_pieces(real, nested.repeats), permuted, nested.scoring)

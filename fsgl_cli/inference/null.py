@@ -77,7 +77,9 @@ class Null:
     @classmethod
     def of(cls, data: Dataset) -> "Null":
         """For a data set that uses all its rows."""
-        exchange = data.design.exchange(data.y, _unequal_in_spread(data))
+        exchange = data.design.outcome_exchange(
+            data.y, data.kind.is_classes, _unequal_in_spread(data)
+        )
         y, columns = map(exchange.collapsed, (data.y, data.coded_covariates(data.rows)))
         effect = data.kind.null_effect(columns, y, exchange)
         spread = None if data.kind.covariates_in_loss else Spread.of(data, exchange, y - effect)

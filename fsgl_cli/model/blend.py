@@ -1,13 +1,14 @@
 """A weighted average of two ridges and each pair's best fit, which is still one linear model."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.model.linear import LinearModel
-from fsgl_cli.model.outcomes import OutcomeKind
 from fsgl_cli.model.outcomes.base import Baseline
 from fsgl_cli.model.recipe import RIDGES
 from fsgl_cli.model.trained import Blend, Trained
@@ -15,12 +16,12 @@ from fsgl_cli.model.trained import Blend, Trained
 FIXED_PART = 0.5  # of the shares; learning them all from a few folds adds more noise than it saves
 
 
-def best_shares(kind: OutcomeKind, predicted: Array, observed: Array, start: Array) -> Array:
+def best_shares(errors: Callable[[Array], Array], predicted: Array, start: Array) -> Array:
     """The shares, none negative and summing to 1, whose average prediction has the least error."""
     from scipy.optimize import minimize  # slow to import, and only blends need it
 
     def error(shares: Array) -> float:
-        return float(kind.errors(np.tensordot(shares, predicted, 1), observed).mean())
+        return float(errors(np.tensordot(shares, predicted, 1)).mean())
 
     unit = error(start) or 1.0
     found = minimize(
@@ -42,7 +43,8 @@ def _shares(members: list[Trained]) -> Array:
     assert curve is not None
     fixed = np.array([1.0] * len(RIDGES) + [1 / n_pairs] * n_pairs) / (len(RIDGES) + 1)
     predicted = np.array([member.out_of_fold for member in members])
-    learnt = best_shares(members[0].setup.data.kind, predicted, curve.observed, fixed)
+    errors = partial(members[0].setup.data.tuning_errors, observed=curve.observed, rows=curve.rows)
+    learnt = best_shares(errors, predicted, fixed)
     return np.asarray(FIXED_PART * fixed + (1 - FIXED_PART) * learnt)
 
 

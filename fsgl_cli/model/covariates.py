@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import mode
 from typing import Any
 
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.grouping import centred_within, codes
 from fsgl_cli.errors import DataError, listing
 from fsgl_cli.solver.losses import unit_columns
 
@@ -15,13 +17,30 @@ from fsgl_cli.solver.losses import unit_columns
 class Covariate:
     name: str
     values: Array  # numbers, or text if categorical
+    person: Array | None = None  # a code for each row, if its columns are centred within people
 
     @property
     def categorical(self) -> bool:
         return self.values.dtype.kind == "U"
 
     def take(self, rows: Array) -> "Covariate":
-        return Covariate(self.name, self.values[rows])
+        person = None if self.person is None else codes(self.person[rows])
+        return Covariate(self.name, self.values[rows], person)
+
+    def with_means_of(self, groups: list[Array]) -> "Covariate":
+        """With one more row for each group of rows: their mean, or their commonest level."""
+        parts = [self.values[rows].tolist() for rows in groups]
+        added = [mode(part) if self.categorical else np.mean(part) for part in parts]
+        first = [rows[0] for rows in groups]
+        person = None if self.person is None else np.append(self.person, self.person[first])
+        return Covariate(self.name, np.append(self.values, added), person)
+
+    def columns(self, coding: "Coding", rows: Array) -> Array:
+        if self.person is None:
+            return coding.encode(self.values[rows])
+        coded = coding.encode(self.values)
+        coded = coded - coded[np.unique(self.person, return_index=True)[1]][self.person]
+        return np.asarray(centred_within(coded, self.person)[rows])
 
 
 @dataclass(frozen=True)
@@ -55,7 +74,7 @@ def learn_codings(covariates: tuple[Covariate, ...], rows: Array) -> tuple[Codin
 
 def encode(codings: tuple[Coding, ...], covariates: tuple[Covariate, ...], rows: Array) -> Array:
     """A column of ones, then each covariate's columns."""
-    blocks = [coding.encode(c.values[rows]) for coding, c in zip(codings, covariates, strict=True)]
+    blocks = [c.columns(coding, rows) for coding, c in zip(codings, covariates, strict=True)]
     return np.hstack([np.ones((len(rows), 1)), *blocks])
 
 
@@ -120,11 +139,11 @@ def check_independent(covariates: tuple[Covariate, ...], y: Array, rows: Array) 
     columns, rank = np.ones((len(rows), 1)), 1
     for k, covariate in enumerate(covariates):
         coding = Coding.learn(covariate, rows)
-        block = coding.encode(covariate.values[rows])
+        block = covariate.columns(coding, rows)
         if not block.any():
             raise DataError(f"covariate '{coding.name}' has one value for all subjects. Drop it.")
         columns = np.hstack([columns, unit_columns(block)[0]])
-        rank += block.shape[1] - covariate.categorical
+        rank += np.linalg.matrix_rank(unit_columns(block)[0], 1e-8)
         if rank >= len(rows) - 1:
             raise DataError(
                 f"covariates up to '{coding.name}' take {rank} coefficients, too many for "

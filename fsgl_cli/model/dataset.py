@@ -2,11 +2,16 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.folds import Split
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.model.covariates import Covariate, encode, learn_codings
 from fsgl_cli.model.outcomes import Continuous, OutcomeKind
+from fsgl_cli.model.outcomes.base import Baseline, Target
+from fsgl_cli.model.stand_ins import StandIn, stand_ins
+from fsgl_cli.solver.design import Design
 
 
 @dataclass(frozen=True)
@@ -25,8 +30,8 @@ class Dataset:
         return replace(self, rows=rows)
 
     @property
-    def n_units(self) -> int:
-        return self.design.n_units(self.rows)
+    def most_folds(self) -> int:
+        return self.design.most_folds(self.rows)
 
     def coded_covariates(self, rows: Array) -> Array:
         """These subjects by the covariates' columns, centred on them."""
@@ -39,3 +44,37 @@ class Dataset:
     def folds(self, k: int, seed: int) -> list[Split]:
         """The user's own folds if the design has them."""
         return self.design.own_folds(self.rows) or self.drawn_folds(k, seed)
+
+    def tuning_errors(self, predicted: Array, observed: Array, rows: Array) -> Array:
+        """Of held-out `rows`, within the sites or people that the claim is about."""
+        code = self.design.tuned_within(self.y, rows)
+        if code is None:
+            return self.kind.errors(predicted, observed)
+        return self.kind.refitted_errors(predicted, observed, code, np.empty((len(rows), 0)))
+
+    # What the solver sees
+
+    def _with_stand_ins(self) -> tuple[tuple[Covariate, ...], Array, Array, list[StandIn]]:
+        added = stand_ins(self.kind, self.design, self.y, self.rows)
+        if not added:
+            return self.covariates, self.y, self.rows, added
+        covariates = tuple(c.with_means_of([s.like for s in added]) for c in self.covariates)
+        rows = np.append(self.rows, len(self.y) + np.arange(len(added)))
+        return covariates, np.append(self.y, [s.outcome for s in added]), rows, added
+
+    def check_training(self) -> None:
+        self.kind.check_training(*self._with_stand_ins()[:3])
+
+    def target(self, values: Array) -> tuple[Design, Target]:
+        """`values` are prepared features by the data set's rows. Stand-ins come after those."""
+        covariates, y, rows, added = self._with_stand_ins()
+        if added:
+            values = np.column_stack([values, *(values[:, s.map_of].mean(axis=1) for s in added)])
+        design = Design(values)
+        return design, self.kind.target(design, covariates, y, rows)
+
+    def without_images(self) -> Baseline:
+        """The best model of the data set's rows that has only the covariates."""
+        design, target = self.target(np.empty((0, len(self.rows))))
+        free = [loss.free_coefficients(np.zeros(design.n_subjects)) for loss in target.losses]
+        return target.baseline(self.kind.stacked(free))

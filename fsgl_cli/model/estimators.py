@@ -262,8 +262,11 @@ class _Tuned(_Base):
             return [(data.rows[a], data.rows[b]) for a, b in splitter.split(data.X, data.y, groups)]
         if self.cv < 2:
             raise ValueError(f"cv must be at least 2, got {self.cv}.")
-        together = None if groups is None else Grouping("groups", np.asarray(groups))
-        return replace(data, design=StudyDesign(together)).folds(int(self.cv), self._seed())
+        if groups is not None:
+            data = replace(
+                data, design=StudyDesign.of(family=Grouping("groups", np.asarray(groups)))
+            )
+        return data.folds(int(self.cv), self._seed())
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Tune and fit on X, which has a row for each subject, and on their outcomes y.

@@ -31,8 +31,7 @@ def prediction(baseline: Baseline, image_score: Array, data: Dataset, rows: Arra
 
 def without_images(data: Dataset, rows: Array) -> Prediction:
     """For `rows`, by the model of the data set's own rows that has only the covariates."""
-    baseline = data.kind.without_images(data.covariates, data.y, data.rows)
-    return prediction(baseline, np.zeros(len(rows)), data, rows)
+    return prediction(data.without_images(), np.zeros(len(rows)), data, rows)
 
 
 @dataclass(frozen=True)

@@ -27,8 +27,12 @@ def auc(score: Array, case: Array) -> float | None:
     return float(roc_auc_score(case, score)) if 0 < case.sum() < len(case) else None
 
 
+def defined(value: float | Array) -> float | None:
+    return None if np.isnan(value) else float(value)
+
+
 def as_scores(found: dict[str, Array]) -> Scores:
-    return {name: None if np.isnan(value) else float(value) for name, value in found.items()}
+    return {name: defined(value) for name, value in found.items()}
 
 
 # What follows scores many resamples at once. `counts` has a row for each resample, which says

@@ -77,10 +77,7 @@ class TrainingSet:
     def __init__(self, data: Dataset, columns: Array, settings: Settings) -> None:
         self.rows, self.kind = data.rows, data.kind
         self.preparation, values = Preparation.learn(data, columns, settings)
-        self.design = Design(values)
-        self.losses, self.baseline = data.kind.target(
-            self.design, data.covariates, data.y, data.rows
-        )
+        self.design, (self.losses, self.baseline) = data.target(values)
 
     def model(self, coef: Array, free_coef: Array) -> LinearModel:
         return LinearModel(self.preparation, coef, self.baseline(free_coef))

@@ -58,11 +58,12 @@ def peer_fold(shared: _Shared, item: _Fold) -> Result:
     """A failure is raised, and so not cached: it may have been a lack of memory."""
     import_module("nilearn.decoding")  # before the clock starts
     training = shared.setup.fitter(item.rows).training
-    kind, values, start = training.kind, training.design.voxels, time.thread_time()
+    kind, n, start = training.kind, len(item.rows), time.thread_time()
+    values = training.design.voxels[:, :n]  # without stand-ins
     train, test = (np.flatnonzero(np.isin(item.rows, part)) for part in item.split)
     try:
         found = [
-            decode(item.peer, kind.is_classes, shared.lattice, values, loss.y, (train, test))
+            decode(item.peer, kind.is_classes, shared.lattice, values, loss.y[:n], (train, test))
             for loss in training.losses
         ]
     except Exception as error:
@@ -96,7 +97,7 @@ def _held_out_scores(
     inner = []
     for rows, _ in splits:
         subset = data.subset(rows)
-        folds = subset.drawn_folds(max(2, min(INNER_FOLDS, subset.n_units)), seed)
+        folds = subset.drawn_folds(max(2, min(INNER_FOLDS, subset.most_folds)), seed)
         inner.append([_Fold(peer, rows, split) for split in folds])
     items = [item for folds in inner for item in folds]
     results, scores = iter(run(peer_fold, shared, items, f"{peer}: nested folds")), []
@@ -111,11 +112,11 @@ def _slopes(setup: FitSetup, scores: Array, rows: Array) -> tuple[Array, Baselin
     """Each map's slope in the outcome's regression on its score and the covariates."""
     data, slopes, free = setup.data, [], []
     for k, score in enumerate(np.atleast_2d(scores)):
-        target = data.kind.target(Design(score[None]), data.covariates, data.y, rows)
+        design, target = data.subset(rows).target(score[None])
         loss = target.losses[k]
         fitted = next(ridge_path(loss, [0.5 / SLOPE_PRIOR**2])).coef[0] if score.any() else 0.0
         slopes.append(np.array([max(fitted, LEAST_SLOPE * loss.y.std())]))
-        free.append(loss.free_coefficients(slopes[-1] * score))
+        free.append(loss.free_coefficients(design.fitted(slopes[-1])))
     return data.kind.stacked(slopes), target.baseline(data.kind.stacked(free))
 
 

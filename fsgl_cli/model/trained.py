@@ -71,7 +71,9 @@ class Trained:
         assert self.curve is not None
         if not self.blend:
             return float(self.curve.error[self.index]), float(self.curve.se[self.index])
-        losses = self.setup.data.kind.errors(self.out_of_fold, self.curve.observed)
+        losses = self.setup.data.tuning_errors(
+            self.out_of_fold, self.curve.observed, self.curve.rows
+        )
         error, se = error_and_se(losses, self.curve.fold_sizes)
         return float(error), float(se)
 

@@ -99,20 +99,24 @@ def cross_validate(
         items.batches = Batches(len(paths), lambda item: setup.fitter(item.split[0]).get_ready())
     results = run(fold_path, setup, items, "Best candidates" if again else "Cross-validation")
     curves, sizes = [], tuple(len(test) for _, test in splits)
+    rows = np.concatenate([test for _, test in splits])
     for k, (method, lams) in enumerate(paths):
         folds = results[k :: len(paths)]
-        losses = [setup.data.kind.errors(f["predicted"], f["observed"]) for f in folds]
+        predicted, observed = (
+            np.concatenate([f[name] for f in folds], axis=-1) for name in ("predicted", "observed")
+        )
+        losses = np.array([setup.data.tuning_errors(each, observed, rows) for each in predicted])
         curves.append(
             Curve(
                 method,
                 lams,
-                *error_and_se(np.hstack(losses), sizes),
+                *error_and_se(losses, sizes),
                 n_nonzero=np.mean([f["n_nonzero"] for f in folds], axis=0),
                 worst_gap=np.max([f["gap"] for f in folds], axis=0),
                 n_unconverged=np.sum([f["converged"] == 0 for f in folds], axis=0),
-                rows=np.concatenate([test for _, test in splits]),
-                predicted=np.concatenate([f["predicted"] for f in folds], axis=-1),
-                observed=np.concatenate([f["observed"] for f in folds]),
+                rows=rows,
+                predicted=predicted,
+                observed=observed,
                 fold_sizes=sizes,
             )
         )

@@ -168,7 +168,7 @@ class Fit(Sharded, Atlased, Blended, Model):
     """Tune and fit the model, and write its maps and report.
 
     fsgl fit --subjects maps/subjects.tsv --where split=train --outcome srs \\
-        --covariates age,site --mask maps/mask.nii.gz --groups groups.nii.gz --out model
+        --covariates age --site site --mask maps/mask.nii.gz --groups groups.nii.gz --out model
     """
 
     bootstrap: int = option(
@@ -201,8 +201,13 @@ class Evaluate(Sharded, Blended, Confounds, Model):
         --groups groups.nii.gz --permutations 199 --out evaluation
     """
 
+    scores_folds = True
+
     outer_folds: int = option(
-        v.integer(2), "K", "The number of folds in which subjects are held out for testing.", 5
+        v.integer(2),
+        "K",
+        "The number of folds in which subjects, or new sites, are held out for testing.",
+        5,
     )
     repeats: int = option(
         v.integer(1, 10**5),
@@ -225,8 +230,8 @@ class Localize(Sharded, Atlased, Model):
     It tunes nothing, so the options for lambda, tuning folds, adaptive weights and tolerances have
     no effect. Covariates are always removed from both the outcome and the images.
 
-    fsgl localize --subjects maps/subjects.tsv --outcome srs --covariates age,site \\
-        --permute-within site --mask maps/mask.nii.gz --out regions
+    fsgl localize --subjects maps/subjects.tsv --outcome srs --covariates age --site site \\
+        --mask maps/mask.nii.gz --out regions
     """
 
     has_folds = False

@@ -19,9 +19,10 @@ class Shape(Enum):
     SWITCH = "on or off"
     LIST = "values separated by commas"
     MANY = "a repeatable option"
+    SOME = "a repeatable option that mostly has one value, and is then stored as one"
 
 
-LIST, MANY = Shape.LIST, Shape.MANY
+LIST, MANY, SOME = PLURAL = Shape.LIST, Shape.MANY, Shape.SOME
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def option(
     aliases: tuple[str, ...] = (),
 ) -> Any:
     """A dataclass field. Pass `dataclasses.MISSING` as the default of a required option."""
-    if default is None and shape in (Shape.LIST, Shape.MANY):
+    if default is None and shape in PLURAL:
         default = ()
     declared = Declared(parse, metavar, help, shape, neutral, aliases)
     return field(default=default, metadata={"option": declared})
@@ -120,7 +121,7 @@ def _items(declared: Declared, raw: Raw) -> list[str]:
 
 def _parse(declared: Declared, given: Given) -> Any:
     try:
-        if declared.shape in (Shape.LIST, Shape.MANY):
+        if declared.shape in PLURAL:
             return tuple(declared.parse(item, given.base) for item in _items(declared, given.raw))
         if not isinstance(given.raw, str):
             raise ValueError("expected one value")
@@ -165,8 +166,11 @@ def settings(options: Any, base: Path | None) -> dict[str, Any]:
     Empty lists are kept, so that reading them back inherits nothing from another section.
     With no base the paths are left out: a file counts by its contents, not its place.
     """
-    return {
-        key: _plain(value, base)
-        for key, entry in entries(type(options)).items()
-        if not entry.declared.neutral and (value := getattr(options, entry.attribute)) is not None
-    }
+    found = {}
+    for key, entry in entries(type(options)).items():
+        value = getattr(options, entry.attribute)
+        if entry.declared.shape is SOME and len(value) < 2:
+            value = next(iter(value), None)
+        if not entry.declared.neutral and value is not None:
+            found[key] = _plain(value, base)
+    return found

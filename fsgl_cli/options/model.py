@@ -1,4 +1,4 @@
-"""Options for the maps, the study design and the model."""
+"""Options for the maps and the model."""
 
 from dataclasses import MISSING, dataclass
 from pathlib import Path
@@ -6,12 +6,13 @@ from typing import ClassVar
 
 from fsgl_cli.options import values as v
 from fsgl_cli.options.declare import LIST, MANY, flag, option
+from fsgl_cli.options.design import Design
 from fsgl_cli.options.subjects import Subjects
 from fsgl_cli.options.values import Named, Template
 
 
 @dataclass(frozen=True, kw_only=True)
-class Maps(Subjects):
+class Maps(Design, Subjects):
     images: tuple[Named[Template], ...] = option(
         v.named(v.template),
         "[NAME=]TEMPLATE",
@@ -31,18 +32,6 @@ class Maps(Subjects):
         v.number(0, 1, strict=True),
         "X",
         "Set aside this share of the subjects, drawn at random, as test subjects.",
-    )
-    keep_together: str | None = option(
-        v.text,
-        "COLUMN",
-        "The column of families, people or sites that no fold or split may divide. Give it if "
-        "subjects are related or were scanned more than once.",
-    )
-    permute_blocks: str | None = option(
-        v.text, "COLUMN", "Families or people that are never divided, and are permuted whole."
-    )
-    permute_within: str | None = option(
-        v.text, "COLUMN", "Sites or people whose subjects are permuted only among themselves."
     )
 
 
@@ -90,7 +79,7 @@ class Coded:
     categorical: tuple[str, ...] = option(
         v.text,
         "LIST",
-        "Covariates or confounds whose numbers are codes and not quantities, as for sites.",
+        "Covariates or confounds whose numbers are codes and not quantities.",
         shape=LIST,
     )
 
@@ -105,6 +94,7 @@ class Reported:
 @dataclass(frozen=True, kw_only=True)
 class Model(Coded, Reported, Meshed, Maps):
     has_folds: ClassVar[bool] = True
+    scores_folds: ClassVar[bool] = False
 
     outcome: str = option(v.text, "COLUMN", "The column to predict.", MISSING)
     mask: Path | None = option(
@@ -164,7 +154,7 @@ class Model(Coded, Reported, Meshed, Maps):
     fold_column: str | None = option(
         v.text,
         "COLUMN",
-        "Take the folds from this column, as in site. In evaluate these are the outer folds.",
+        "Take your own folds from this column. In evaluate these are the outer folds.",
     )
     select: str = option(
         v.choice("min", "1se"),
@@ -180,13 +170,13 @@ class Model(Coded, Reported, Meshed, Maps):
         "staged",
     )
     covariates: tuple[str, ...] = option(
-        v.text, "LIST", "Columns to adjust for, as in age,sex,site.", shape=LIST
+        v.text, "LIST", "Columns to adjust for, as in age,sex.", shape=LIST
     )
     adjust: str = option(
         v.choice("outcome", "both"),
         "outcome|both",
-        "Regress the covariates out of the outcome, or out of the images too.",
-        "outcome",
+        "Regress the covariates out of the outcome, or out of the images too. Default: both with "
+        "--person, --family or --site, and otherwise outcome.",
     )
     harmonize: str | None = option(
         v.text,
@@ -237,3 +227,7 @@ class Model(Coded, Reported, Meshed, Maps):
     )
     eps_abs: float = option(v.positive, "X", "The reference solver's absolute tolerance.", 1e-6)
     eps_rel: float = option(v.positive, "X", "The reference solver's relative tolerance.", 1e-4)
+
+    def __post_init__(self) -> None:
+        if self.adjust is None:
+            object.__setattr__(self, "adjust", "both" if self.has_roles else "outcome")

@@ -10,7 +10,7 @@ from fsgl_cli.options.declare import LIST, MANY, flag, option
 @dataclass(frozen=True, kw_only=True)
 class Subjects:
     subjects: Path | None = option(
-        v.path, "FILE", "The table of subjects (TSV, CSV or xlsx), with a row for each."
+        v.path, "FILE", "The table of subjects (TSV, CSV or xlsx), with a row for each scan."
     )
     sheet: str | None = option(
         v.text, "NAME", "The sheet of an xlsx table. Default: the one with the ID column."

@@ -9,7 +9,7 @@ from fsgl_cli.errors import InputError, counted
 from fsgl_cli.execution.cluster import check_installed
 from fsgl_cli.execution.cores import granted_cores
 from fsgl_cli.inference.localization.ensemble import N_PAIRS
-from fsgl_cli.model.covariates import Coding, learn_codings
+from fsgl_cli.model.covariates import learn_codings
 from fsgl_cli.model.preparation.pipeline import is_large
 from fsgl_cli.options.commands import COMMANDS
 from fsgl_cli.options.declare import Given, entries
@@ -25,7 +25,7 @@ from fsgl_cli.study.inputs import StudyInputs, Upstream
 from fsgl_cli.study.localization_plan import plan_localize
 from fsgl_cli.study.mask_plan import plan_mask
 from fsgl_cli.study.plans import plan_compare, plan_evaluate, plan_fit
-from fsgl_cli.study.prediction_plan import known_outcomes, subjects_to_predict
+from fsgl_cli.study.prediction_plan import Learnt, known_outcomes, subjects_to_predict
 from fsgl_cli.study.seedmap_plan import MOTION_COLUMN
 from fsgl_cli.study.simulation_plan import scenarios_of
 
@@ -44,8 +44,7 @@ class _Preflight:
         self.n_voxels, self.n_maps = 0, 1
         self.form: Form = VOLUMES  # of the model
         self.words = Volume.words
-        self.codings: tuple[Coding, ...] = ()
-        self.site: str | None = None  # the column that the model harmonises
+        self.learnt = Learnt()
         self.fitted: StudyInputs | None = None
 
     def _size_of(self, space: Space | None) -> int:
@@ -113,7 +112,7 @@ class _Preflight:
         plan = plan_fit(options, self.upstream)
         self.form = form_of(options)
         self.fitted, data = plan.inputs, plan.inputs.dataset()
-        self.codings, self.site = learn_codings(data.covariates, data.rows), options.harmonize
+        self.learnt = Learnt(learn_codings(data.covariates, data.rows), data.design.roles)
         return self._model(
             plan.inputs,
             options,
@@ -124,9 +123,8 @@ class _Preflight:
     def predict(self, options: Any) -> str:
         if options.model not in self.upstream.files:
             model = load_model(options.model)[0]
-            self.codings, self.site = model.linear.preparation.codings, model.design.get("sites")
-            self.form = model.features.first.form
-        cohort, _ = subjects_to_predict(options, self.form, self.codings, self.site, self.upstream)
+            self.learnt, self.form = Learnt.of(model), model.features.first.form
+        cohort = subjects_to_predict(options, self.form, self.learnt, self.upstream).cohort
         for name in options.check_confounds:
             cohort.table.index(name)
         if not self.upstream.makes_maps:

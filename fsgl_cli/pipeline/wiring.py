@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from fsgl_cli.errors import InputError
 from fsgl_cli.io import hemispheres
 from fsgl_cli.io.config import Config
+from fsgl_cli.io.tables.cells import name_key
 from fsgl_cli.options.commands import COMMANDS, NOT_FOR_LOCALIZE, STEPS
 from fsgl_cli.options.declare import Given, Raw, build, entries
 from fsgl_cli.options.model import Atlased, Maps, Model
@@ -21,7 +22,7 @@ from fsgl_cli.options.values import absolute
 
 _SELECTION = {"where", "require", "test-where", "test-fraction"}
 _ANALYSES = ("evaluate", "localize", "compare")  # which need no fitted model
-_DEPENDENCE = ("permute-blocks", "permute-within")
+_DEPENDENCE = ("person", "family", "site", "permute-blocks", "permute-within")
 _CANDIDATES = {"alpha", "gamma", "pair"}
 _FROM_FIT = {
     "seedmap": {*entries(Subjects), "mask"} - {"where"},
@@ -125,6 +126,17 @@ class Pipeline:
             )
         return Given(names, Path(), "the model's columns") if names else None
 
+    def _permutes_within_known_sites(self) -> bool:
+        model = self.given(
+            next((s for s in ("fit", *_ANALYSES) if s in self.steps), "fit"), {}, False
+        )
+        named = {
+            key: str(model[key].raw) for key in ("permute-within", "harmonize") if key in model
+        }
+        needed = self._needed_columns()
+        sites = [named.get("harmonize", ""), *map(str, needed.raw if needed else ())]
+        return name_key(named.get("permute-within", "?")) in map(name_key, sites)
+
     def given(
         self, step: str, command_line: dict[str, Given], linked: bool = True
     ) -> dict[str, Given]:
@@ -151,6 +163,8 @@ class Pipeline:
             given = {key: value for key, value in given.items() if key not in _SELECTION}
         if step in STEPS and (self.has_sections or self.whole):
             given = self._with_links(step, given, {*own, *command_line}, linked)
+        if step == "cluster-groups" and self._permutes_within_known_sites():
+            given.pop("permute-within", None)  # it would have to guess, and might split otherwise
         if step == "localize" and not {"alpha", "pair"} & {*given, *own, *command_line}:
             given.pop("groups", None)  # its own alpha has no group term
         for layer in (own, command_line):

@@ -10,9 +10,10 @@ from fsgl_cli.inference.held_out import HeldOut
 from fsgl_cli.model.outcomes import OutcomeKind
 from fsgl_cli.model.tuning import Curve
 from fsgl_cli.options.commands import Compare
-from fsgl_cli.report import methods
+from fsgl_cli.report import design_methods, methods
 from fsgl_cli.report.fit import draw_curves
-from fsgl_cli.report.held_out import caveats, how_scored, images_gain, p_heading
+from fsgl_cli.report.headline import percent, sentence
+from fsgl_cli.report.held_out import cautions, how_scored, p_heading
 from fsgl_cli.report.maps import figures, titled
 from fsgl_cli.report.page import Page
 from fsgl_cli.report.procedure import Compared, Procedure
@@ -54,17 +55,37 @@ def _name(key: str, sites: str | None) -> str:
     return "Pooled " * bool(sites) + SCORE_HEADINGS[key]
 
 
-def _test_table(page: Page, rows: list[Row], kind: OutcomeKind, first: HeldOut) -> None:
+def _removed(found: HeldOut | None) -> str | None:
+    if found is None or (share := found.headline.error_removed) is None:
+        return None
+    ends = " to ".join(map(percent, found.headline.interval or ()))
+    return f"{percent(share)}%" + f" ({ends}%)" * bool(ends)
+
+
+def _test_table(page: Page, scored: list[Compared], kind: OutcomeKind, first: HeldOut) -> None:
     main, sites, ranking = kind.main_scores, first.within["column"], kind.ranking_score
-    headings = {"method": "Method"}
+    headings = {"method": "Method", "removed": "Error removed (95% interval)"}
     if sites:
         headings[f"test_within_{ranking}"] = f"{SCORE_HEADINGS[ranking]} within each {sites}"
     headings |= {key: f"{_name(key, sites)} (95% interval)" for key in main}
-    headings |= {"test_p": p_heading(first), "test_partial_p": "p given the covariates"}
+    has_partial = first.scores.get("partial_p") is not None
+    headings |= (
+        {"test_partial_p": "p given the covariates"}
+        if has_partial
+        else {"test_p": p_heading(first)}
+    )
     headings |= {} if "auc" in main else {"test_auc": "AUC"}
-    written = [row | {key: _with_interval(row, key) for key in main} for row in rows]
+    written = [
+        row | {key: _with_interval(row, key) for key in main} | {"removed": _removed(found)}
+        for row, found, _ in scored
+    ]
     written.append({"method": NO_IMAGES} | {key: shown(first.without_images[key]) for key in main})
-    page.table(written, headings, "All methods in the test subjects (comparison.tsv).")
+    page.table(
+        written,
+        headings,
+        "All methods in the test subjects (comparison.tsv). "
+        "Picking a method by its test score would be optimistic.",
+    )
 
 
 def _training_table(page: Page, rows: list[Row], main: tuple[str, str]) -> None:
@@ -120,39 +141,25 @@ def _differences(page: Page, rows: list[Row], kind: OutcomeKind, sites: str | No
     )
 
 
-def _against_ridge(rows: list[Row], kind: OutcomeKind, sites: str | None) -> list[str]:
-    key, sentences = f"{'within_' * bool(sites)}{kind.error_score}_minus_ridge", []
-    for row in rows:
-        low, high = row[f"test_{key}_low"], row[f"test_{key}_high"]
-        verdict = "better" if high < 0 else "worse" if low > 0 else "no clear difference"
-        sentences.append(f"{row['method']} {_with_interval(row, key)}, {verdict}")
-    start = f"Test {kind.words.error}{f' within each {sites}' * bool(sites)} minus ridge's"
-    return [f"{start}, with paired 95% intervals: {'; '.join(sentences)}."] if rows else []
+def _against_ridge(best: Row, ridge: Compared, kind: OutcomeKind) -> str:
+    assert ridge.held_out is not None
+    removed, is_within = ridge.held_out.headline.error_removed or 0, ridge.held_out.within["column"]
+    key = f"test_{'within_' * bool(is_within)}{kind.error_score}_minus_ridge"
+    low, high = best[f"{key}_low"], best[f"{key}_high"]
+    verdict = "less" if high < 0 else "more" if low > 0 else "not clearly different"
+    share = f"{percent(removed)}%" if removed > 0 else "none"
+    return f"Ridge regression removed {share}, which in a paired comparison is {verdict}."
 
 
-def _summary(scored: list[Compared], done: Procedure, peers: tuple[str, ...]) -> list[str]:
-    kind, adjusted, ridge = done.data.kind, bool(done.data.covariates), scored[0].row
+def _summary(scored: list[Compared], kind: OutcomeKind) -> list[str]:
     # An optimistic error would always win, so it does not compete; peers have none.
     honest = [each for each in scored if "cv_error" in each.row and not each.row["cv_optimistic"]]
     best, found, _ = min(honest, key=lambda each: each.row["cv_error"])
     assert found is not None
-    key, without = kind.main_scores[0], found.without_images
-    added, *more = images_gain(kind, found, adjusted)
-    low, high = map(shown, found.intervals[key])
-    named = [row for row, _, _ in scored[1:] if row is best or row["method"] in ("blend", *peers)]
-    of_ridge = "" if best is ridge else f"ridge had {shown(ridge[f'test_{key}'])}, and "
-    return [
-        f"Of {len(honest)} methods that can be ranked by cross-validated error, {best['method']} "
-        f"had the lowest in the training set of {methods.cohort(done.data)}. In the test set of "
-        f"{methods.head_count(best['test_n'], found.units)}, {added}",
-        *more,
-        f"Its {'pooled ' * bool(more)}{SCORE_HEADINGS[key]} was {shown(found.scores[key])} "
-        f"(95% interval {low} to {high}); {of_ridge}the model without images had "
-        f"{shown(without[key])}. Picking a method by its test score would be optimistic.",
-        *caveats(found),
-        *_against_ridge(named, kind, found.within["column"]),
-        LAMBDA_SCALE,
-    ]
+    subject = f"the best of {len(honest)} methods in cross-validation, {best['method']},"
+    first = sentence(found.scoring, found.headline, subject, "a test set of ")
+    of_ridge = [] if best is scored[0].row else [_against_ridge(best, scored[0], kind)]
+    return [first, *of_ridge, *cautions(found)]
 
 
 def _peer_methods(scored: list[Compared], kind: OutcomeKind) -> list[str]:
@@ -185,9 +192,9 @@ def compare_page(
     assert first is not None
     scored, without = [each for each in compared if each.held_out], first.without_images
     rows, sites = [each.row for each in scored], first.within["column"]
-    page = Page(f"Methods compared on {options.outcome}", _summary(scored, done, options.peers))
+    page = Page(f"Methods compared on {options.outcome}", _summary(scored, kind))
     page.section("Comparison")
-    _test_table(page, rows, kind, first)
+    _test_table(page, scored, kind, first)
     page.figure(
         "comparison",
         _forest(rows, {k: (_name(k, sites), without[k]) for k in kind.main_scores}),
@@ -207,12 +214,12 @@ def compare_page(
     _maps(page, scored, done, options)
     page.methods = [
         *methods.model(done),
-        *methods.tuning(done, methods.folds(done.data, len(curves[0].fold_sizes))),
+        *methods.tuning(done, design_methods.folds(done.data, len(curves[0].fold_sizes))),
         "Plain and adaptive fits at each pair were compared with ridge and an elastic net (L1 "
         f"share 0.01), tuned on the same folds, in {first.scores['n']} test subjects.",
         *[f"{methods.blend(done)} Its members were the plain fits."] * done.recipe.blend,
         *_peer_methods(scored, kind),
-        *how_scored(first, bool(done.data.covariates), options.resamples),
+        *how_scored(first, options.resamples),
         "Differences from ridge were taken within each bootstrap sample.",
     ]
     return page

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from fsgl_cli.design.grouping import set_means
-from fsgl_cli.errors import listing
+from fsgl_cli.design.grouping import NOTABLE_SHARE, set_means
+from fsgl_cli.errors import in_prose, listing
 from fsgl_cli.figures import COLOURS, literal, panels, rendered
 from fsgl_cli.inference.association import PERMUTATIONS
 from fsgl_cli.inference.confounds import ConfoundCheck
@@ -42,14 +42,24 @@ def _in_words(check: ConfoundCheck) -> str:
     return f"{check.confound.name} {check.r2:.0%} ({tested})"
 
 
+def confounded(checks: list[ConfoundCheck]) -> list[str]:
+    """A clause for the cautions, if a column explains a notable share that chance does not."""
+    notable = [
+        f"{check.confound.name} ({check.r2:.0%})"
+        for check in checks
+        if (check.r2 or 0) > NOTABLE_SHARE and not (check.can_reach_level and (check.p or 0) > 0.05)
+    ]
+    return [f"part of the prediction is explained by {in_prose(notable)}"] * bool(notable)
+
+
 def confound_section(page: Page, checks: list[ConfoundCheck], title: str) -> None:
     if not checks:
         return
     found = (_in_words(check) for check in checks if check.r2 is not None)
-    page.summary.append(
+    page.section(title)
+    page.text(
         f"Share of the images' part of the prediction explained by: {listing(found, 99) or 'none'}."
     )
-    page.section(title)
     figure, axes = panels(ACROSS, -(-len(checks) // ACROSS), height=3.2)
     for place, check in zip(axes, checks, strict=False):
         _panel(place, check)

@@ -16,8 +16,9 @@ from fsgl_cli.model.outcomes import OutcomeKind
 from fsgl_cli.model.trained import Trained
 from fsgl_cli.model.tuning import Curve
 from fsgl_cli.options.commands import Fit
-from fsgl_cli.report import inputs, methods
+from fsgl_cli.report import design_methods, inputs, methods
 from fsgl_cli.report.blend import blend_section
+from fsgl_cli.report.headline import cohort
 from fsgl_cli.report.map_checks import map_check_section
 from fsgl_cli.report.map_tables import MapTable
 from fsgl_cli.report.maps import coefficient_section, figures, titled
@@ -90,7 +91,7 @@ def _summary(result: FitResult, options: Fit, scored: Scored) -> list[str]:
     single = "the best single fit" if trained.blend else "the model"
     state = "converged" if trained.sparse.converged else "did not converge"
     lines = [
-        f"From {methods.cohort(trained.setup.data)}, {single} of {options.outcome} selected "
+        f"From {cohort(trained.setup.data)}, {single} of {options.outcome} selected "
         f"{trained.sparse.n_nonzero:,} of {words.count(facts['n_voxels'])}, in "
         f"{counted(len(result.clusters.rows), 'cluster')}, at alpha {facts['alpha']:g}, gamma "
         f"{facts['gamma']:g} and lambda {facts['lambda']:.4g}. It {state} (relative duality gap "
@@ -105,10 +106,11 @@ def _summary(result: FitResult, options: Fit, scored: Scored) -> list[str]:
             f"{trained.gap:.1e}."
         )
     if trained.curve is not None:
-        error = result.model.kind.words.error
+        error = design_methods.tuning_error(trained.setup.data)
         lines.append(f"Its cross-validated {error} is {shown(trained.cv_error)}.")
         if scored.without is not None:
-            alone = scored.kind.errors(scored.without, scored.observed).mean()
+            errors = trained.setup.data.tuning_errors
+            alone = errors(scored.without, scored.observed, trained.curve.rows).mean()
             lines[-1] = f"{lines[-1][:-1]}, against {shown(alone)} for the covariates alone."
         if result.done.recipe.has_choice or facts["cv_optimistic"]:
             chosen = "the members and their shares" if trained.blend else "the model"
@@ -131,7 +133,8 @@ def _scored(result: FitResult) -> tuple[Scored, str]:
     case = None if result.case is None else result.case[rows]
     signed = model.threshold.signed(predicted) if model.threshold else None
     alone = without if data.covariates else None
-    scored = Scored(data.kind, predicted, observed, alone, model.diagnosis, case, signed)
+    sets = data.design.take(rows).scored_within(data.y[rows])
+    scored = Scored(data.kind, predicted, observed, alone, model.diagnosis, case, signed, sets)
     return scored, whose
 
 
@@ -189,7 +192,7 @@ def fit_page(result: FitResult, options: Fit) -> Page:
         inputs.quality_section(page, folder)
     page.methods = [
         *methods.model(done),
-        *methods.tuning(done, methods.folds(done.data, len(result.splits))),
+        *methods.tuning(done, design_methods.folds(done.data, len(result.splits))),
         f"The {'best single fit' if trained.blend else 'final model'} had alpha = "
         f"{model.facts['alpha']:g}, gamma = {model.facts['gamma']:g} and lambda = "
         f"{model.facts['lambda']:.4g}, and reached a gap of {trained.sparse.gap:.1e}.",
@@ -201,7 +204,7 @@ def fit_page(result: FitResult, options: Fit) -> Page:
             f"Selection frequencies came from {counted(options.bootstrap, 'bootstrap refit')} "
             "at these values."
         )
-        page.methods.append(methods.resampling(resampler_of(done.data)))
+        page.methods.append(design_methods.resampling(resampler_of(done.data)))
     if model.threshold:
         page.methods.append(methods.THRESHOLD)
     return page

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsgl_cli.arrays import selected
-from fsgl_cli.errors import counted, listing
+from fsgl_cli.errors import counted, in_prose, listing
 from fsgl_cli.figures import COLOURS, log_x, panels, rendered
 from fsgl_cli.inference.localization import regions
 from fsgl_cli.inference.localization.ensemble import STRENGTHS, TOL, Ensemble
 from fsgl_cli.inference.localization.significance import Localization
 from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.options.commands import Localize
-from fsgl_cli.report import methods
+from fsgl_cli.report import design_methods, methods
+from fsgl_cli.report.headline import cohort
 from fsgl_cli.report.map_checks import map_check_section
 from fsgl_cli.report.map_tables import MapTable
 from fsgl_cli.report.maps import titled
@@ -47,9 +48,10 @@ class LocalizeResult:
 def _held_fixed(result: LocalizeResult) -> str:
     """What was taken out of the images and the outcome; empty if only their means were."""
     names = [covariate.name for covariate in result.done.data.covariates]
-    within = (f"each {name}'s mean" for name in result.ensemble.null.exchange.within)
-    *first, last = [*names, *within] or [""]
-    return f"{', '.join(first)} and {last}" if first else last
+    within = (
+        f"each {name}'s mean" for name in result.ensemble.null.exchange.within if name not in names
+    )
+    return in_prose([*names, *within])
 
 
 def _is_near_level(p: float, level: float, n_permutations: int) -> bool:
@@ -60,10 +62,10 @@ def _is_near_level(p: float, level: float, n_permutations: int) -> bool:
 def _summary(result: LocalizeResult, level: float) -> list[str]:
     data, features, found = result.done.data, result.done.features, result.found
     rows, fixed = result.table.rows, _held_fixed(result)
-    opening = f"In {methods.cohort(data)}" + f", allowing for {fixed}" * bool(fixed)
+    opening = f"In {cohort(data)}" + f", allowing for {fixed}" * bool(fixed)
     test = (
         f"at a corrected p of {level:g} or less, from {counted(len(found.null), 'permutation')} "
-        f"that {methods.exchanged(result.ensemble.null.exchange)}"
+        f"that {design_methods.exchanged(result.ensemble.null.exchange)}"
     )
     if not rows:
         return [
@@ -195,7 +197,7 @@ def _methods(result: LocalizeResult, level: float) -> list[str]:
     drawn += f", within each {' and '.join(resampler.fixed)}" * bool(resampler.fixed)
     return [
         *(seed_maps(done.sources.seedmap) if done.sources.seedmap else ()),
-        f"Regions associated with {data.kind.name} were sought in {methods.cohort(data)} and "
+        f"Regions associated with {data.kind.name} were sought in {cohort(data)} and "
         f"{words.count(len(features), scaled)} with fsgl {__version__}, by testing the stability "
         "of half-sample fits against permutations.",
         *methods.selection(done),
@@ -223,7 +225,7 @@ def _methods(result: LocalizeResult, level: float) -> list[str]:
         f"The whole procedure was repeated on {counted(len(result.found.null), 'permutation')}, "
         "and each mass was compared with the largest of each permutation"
         f"{', over all classes' * bool(features.levels)}, at a family-wise level of {level:g}.",
-        methods.permutation(data, ensemble.null),
+        design_methods.permutation(data, ensemble.null),
     ]
 
 

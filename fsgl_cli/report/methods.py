@@ -2,15 +2,12 @@
 
 from pathlib import Path
 
-from fsgl_cli.design.exchangeability import Exchange
-from fsgl_cli.design.grouping import Grouping
-from fsgl_cli.design.resampling import Resampler
 from fsgl_cli.errors import counted, listing
-from fsgl_cli.inference.null import Null
 from fsgl_cli.model.blend import FIXED_PART
-from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.search import LOOSE_TOL
 from fsgl_cli.model.weights import CORRELATION_POWER
+from fsgl_cli.report import design_methods
+from fsgl_cli.report.headline import cohort
 from fsgl_cli.report.procedure import Procedure
 from fsgl_cli.report.seedmap_methods import seed_maps
 from fsgl_cli.version import __version__
@@ -63,13 +60,17 @@ def penalty(done: Procedure) -> str:
 
 def harmonisation(done: Procedure, where: str) -> list[str]:
     data, sentences = done.data, []
-    if "combat" in done.steps and (sites := data.design.sites):
+    if "combat" in done.steps and (sites := data.design.harmonized):
         others = [c.name for c in data.covariates if not sites.is_same_as(c.values)]
         protected = f", protecting {listing(others, EVERY)}" if others else ""
         sentences.append(
             f"Images were harmonised over {sites.name} by ComBat (Johnson et al. 2007; Fortin et "
             f"al. 2018){protected}, with parameters learnt {where} and without the outcome."
         )
+        if data.design.sites_are_unseen and sites is data.design.site:
+            sentences.append(
+                "A site that was held out could not be learnt, and was not harmonised."
+            )
     return sentences
 
 
@@ -96,17 +97,6 @@ def _solver(done: Procedure) -> str:
             f"{solver.eps_rel:g} (relative)"
         )
     return f"The solver, based on ADMM (Boyd et al. 2011), was set to run {stop}."
-
-
-def head_count(n_rows: int, units: Grouping | None) -> str:
-    """Rows are not called subjects if several may be scans of one person."""
-    if units is None or units.n_sets == n_rows:
-        return counted(n_rows, "subject")
-    return f"{n_rows:,} observations ({counted(units.n_sets, 'set')} of {units.name})"
-
-
-def cohort(data: Dataset) -> str:
-    return head_count(len(data.rows), data.design.take(data.rows).units)
 
 
 def selection(done: Procedure) -> list[str]:
@@ -136,6 +126,7 @@ def model(done: Procedure) -> list[str]:
         *[SEVERAL_MAPS] * bool(data.kind.map_levels),
         *features.first.form.methods,
         *groups(done),
+        *design_methods.roles(data),
         *_adjustments(done),
     ]
     if recipe.adaptive:
@@ -144,13 +135,6 @@ def model(done: Procedure) -> list[str]:
             where = " fitted once before tuning, which makes the tuning error optimistic"
         sentences.append(f"Adaptive weights came from a ridge estimate{where}.")
     return [*sentences, _solver(done)]
-
-
-def folds(data: Dataset, count: int, drawn: bool = False) -> str:
-    """`drawn` folds ignore the user's own."""
-    own, units = data.design.given_folds, data.design.units
-    kind = f"given by {own.name}" if own and not drawn else "stratified on the outcome"
-    return f"{count} folds ({kind}{f', keeping each {units.name} whole' if units else ''})"
 
 
 def tuning(done: Procedure, described_folds: str) -> list[str]:
@@ -164,7 +148,7 @@ def tuning(done: Procedure, described_folds: str) -> list[str]:
     pairs = dict.fromkeys(f"({m.alpha:g}, {m.gamma:g})" for m in recipe.methods if m.kind == "fsgl")
     n_lams, rule = (
         len(recipe.lams or ()) or recipe.n_lams,
-        f"the lowest {done.data.kind.words.error}",
+        f"the lowest {design_methods.tuning_error(done.data)}",
     )
     if recipe.select == "1se" and n_lams > 1:
         rule = f"the largest lambda within one standard error of {rule}"
@@ -183,50 +167,3 @@ def blend(done: Procedure, where: str = "") -> str:
         "of the shares were fixed, with a third for each ridge and a third for the pairs, and the "
         f"rest minimised the {done.data.kind.words.error} of the tuning folds' predictions{where}."
     )
-
-
-def exchanged(exchange: Exchange) -> str:
-    """To follow 'Permutations'."""
-    within = f"within each {' and '.join(exchange.within)}" if exchange.within else ""
-    if exchange.whole:
-        return f"moved each {exchange.whole} whole{f', {within}' if within else ''}"
-    return f"stayed {within}" if within else "moved subjects freely"
-
-
-def permutation(data: Dataset, null: Null) -> str:
-    moved = data.kind.words.permuted if data.covariates else "outcomes"
-    sentences = [f"The test permuted the {moved}.", f"Permutations {exchanged(null.exchange)}."]
-    if null.spread:
-        sentences.append(
-            f"The residuals' spread changed with {' and '.join(null.spread.covariates)}, so they "
-            "were divided by their fitted scale before each permutation, and multiplied after it."
-        )
-    return " ".join(sentences)
-
-
-def within(adjusted: bool, column: str) -> str:
-    refitted = f"each {column}'s level" + " and the covariates' slopes" * adjusted
-    return (
-        f"Scores within each {column} were averaged with weights for size, and losses were "
-        f"compared after fitting {refitted} to the scored subjects, with the images and without."
-    )
-
-
-def resampling(resampler: Resampler) -> str:
-    drawn = f"whole sets of {resampler.whole}" if resampler.whole else "subjects"
-    sentence = f"Bootstrap samples drew {drawn} ({resampler.n_units:,}) with replacement"
-    if not resampler.fixed:
-        return f"{sentence}."
-    fixed = " and ".join(resampler.fixed)
-    return (
-        f"{sentence} within each {fixed}, whose sets were too few to resample; the results hold "
-        f"for these sets of {fixed} only."
-    )
-
-
-def intervals(resampler: Resampler, n_draws: int) -> list[str]:
-    return [
-        f"Intervals are Student's t intervals with {resampler.degrees_of_freedom:,} degrees of "
-        f"freedom, from the standard error over {n_draws:,} bootstrap samples of the test set.",
-        resampling(resampler),
-    ]

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.grouping import Grouping, centred_within
 from fsgl_cli.figures import COLOURS, literal, panels, rendered
 from fsgl_cli.model.levels import TwoLevels
-from fsgl_cli.model.metrics import auc
 from fsgl_cli.model.outcomes import OutcomeKind
 from fsgl_cli.model.outcomes.panels import Calibration, Confusion, Panel, Roc, Scatter
 from fsgl_cli.report.page import Page
@@ -27,31 +27,38 @@ class Scored:
     diagnosis: TwoLevels | None
     case: Array | None
     signed: Array | None  # the score, rising towards the diagnosis
-    fold: Array | None = None  # where subjects are only compared within sites
+    within: Grouping | None = None  # the sites or people within which subjects are compared
+    ranked: tuple[Array, Array] | None = None  # the two predictions as the AUC takes them
 
 
-def _roc(axes: Axes, panel: Roc, fold: Array | None) -> None:
+def _roc_curve(score: Array, case: Array, within: Grouping | None) -> tuple[Array, Array] | None:
+    """Within sets it is their mean curve, weighted by size, whose area is their mean AUC."""
     from sklearn.metrics import roc_curve  # slow to import, and only classes need it
 
-    parts = [slice(None)] if fold is None else [fold == label for label in np.unique(fold)]
-    areas, sizes = [], []
+    parts = [within.code == k for k in range(within.n_sets)] if within else [case == case]
+    if not (parts := [part for part in parts if np.ptp(case[part])]):
+        return None
+    curves = [roc_curve(case[part], score[part])[:2] for part in parts]
+    if len(curves) == 1:
+        return curves[0]
+    steps = np.unique(np.concatenate([false for false, _ in curves]))
+    false = np.column_stack([steps - 1e-9, steps + 1e-9]).ravel()[1:]  # both sides of each rise
+    each = [np.interp(false, *curve) for curve in curves]
+    return np.r_[0, false], np.r_[0, np.average(each, 0, [part.sum() for part in parts])]
+
+
+def _roc(axes: Axes, panel: Roc, within: Grouping | None) -> None:
     axes.plot([0, 1], [0, 1], ":", color="grey")
-    for part in parts:
-        if (area := auc(panel.score[part], panel.case[part])) is not None:
-            false, true, _ = roc_curve(panel.case[part], panel.score[part])
-            axes.plot(false, true, color=COLOURS[0], alpha=1 if fold is None else 0.5)
-            areas.append(area)
-            sizes.append(len(panel.case[part]))
-    if panel.without is not None and fold is None and areas:
-        false, true, _ = roc_curve(panel.case, panel.without)
-        label = f"Covariates alone: AUC {shown(auc(panel.without, panel.case))}"
-        axes.plot(false, true, "--", color=COLOURS[1], label=label)
+    area = None
+    if curve := _roc_curve(panel.score, panel.case, within):
+        axes.plot(*curve, color=COLOURS[0])
+        area = np.trapezoid(*curve[::-1])
+    if panel.without is not None and (curve := _roc_curve(panel.without, panel.case, within)):
+        label = f"Covariates alone: AUC {np.trapezoid(*curve[::-1]):.2f}"
+        axes.plot(*curve, "--", color=COLOURS[1], label=label)
         axes.legend(frameon=False, loc="lower right")
-    name, area = (
-        "AUC" if fold is None else "mean AUC within sets",
-        np.average(areas, weights=sizes) if areas else None,
-    )
-    title = f"{panel.levels.column} = {panel.levels.positive}: {name} {shown(area)}"
+    title = f"{panel.levels.column} = {panel.levels.positive}: AUC {shown(area, 2)}"
+    title += f" within {within.name}" if within else ""
     axes.set(xlabel="1 - specificity", ylabel="Sensitivity", title=literal(title), aspect=1)
 
 
@@ -96,15 +103,20 @@ def _scatter(axes: Axes, panel: Scatter, sets: dict[str, Array]) -> None:
         axes.legend(frameon=False)
 
 
-def _draw(axes: Axes, panel: Panel, sets: dict[str, Array], fold: Array | None) -> str:
+def _draw(axes: Axes, panel: Panel, sets: dict[str, Array], within: Grouping | None) -> str:
     """Returns what the caption should call it."""
     match panel:
         case Scatter():
+            if within:
+                y, x = (centred_within(v, within.code) for v in (panel.predicted, panel.observed))
+                panel = Scatter(y, x, f"{panel.target}, within {within.name}")
             _scatter(axes, panel, sets)
-            return "predicted against observed scores (the dotted line is equality)"
+            centred = f", each less the mean of its {within.name}" if within else ""
+            return f"predicted against observed scores{centred} (the dotted line is equality)"
         case Roc():
-            _roc(axes, panel, fold)
-            return f"the ROC curve of {panel.levels.column}" + " in each set" * (fold is not None)
+            _roc(axes, panel, within)
+            where = f", averaged over each {within.name}'s own" if within else ""
+            return f"the ROC curve of {panel.levels.column}{where}"
         case Calibration():
             _calibration(axes, panel)
             return "calibration"
@@ -119,6 +131,9 @@ def prediction_figure(page: Page, name: str, scored: Scored, whose: str) -> None
     if known.any():
         without = None if scored.without is None else scored.without[..., known]
         own = scored.kind.panels(scored.predicted[..., known], scored.observed[known], without)
+        if scored.ranked and isinstance(own[0], Roc):
+            score, alone = scored.ranked
+            own[0] = Roc(score, own[0].case, own[0].levels, None if without is None else alone)
         wanted = [(panel, known) for panel in own]
     if scored.diagnosis and scored.signed is not None and scored.case is not None:
         levels, case, diagnosed = scored.diagnosis, scored.case, ~np.isnan(scored.case)
@@ -127,7 +142,7 @@ def prediction_figure(page: Page, name: str, scored: Scored, whose: str) -> None
         sets = {level: chosen[known] for level, chosen in sets.items()}
     figure, axes = panels(2, height=4.2)
     names = [
-        _draw(place, panel, sets, None if scored.fold is None else scored.fold[chosen])
+        _draw(place, panel, sets, scored.within and scored.within.take(np.flatnonzero(chosen)))
         for place, (panel, chosen) in zip(axes, wanted, strict=False)
     ]
     for unused in axes[len(wanted) :]:

@@ -3,6 +3,9 @@
 REFERENCES = {
     "Abraham et al. 2014": "Abraham A, et al. (2014). Machine learning for neuroimaging with "
     "scikit-learn. Frontiers in Neuroinformatics 8:14.",
+    "Bates et al. 2024": "Bates S, Hastie T, Tibshirani R (2024). Cross-validation: what does it "
+    "estimate and how well does it do it? Journal of the American Statistical Association "
+    "119:1434-1445.",
     "Beer et al. 2019": "Beer JC, Aizenstein HJ, Anderson SJ, Krafty RT (2019). Incorporating "
     "prior information with fused sparse group lasso: Application to prediction of clinical "
     "measures from neuroimages. Biometrics 75:1299-1309.",
@@ -23,6 +26,8 @@ REFERENCES = {
     "Learning, 433-440.",
     "Johnson et al. 2007": "Johnson WE, Li C, Rabinovic A (2007). Adjusting batch effects in "
     "microarray expression data using empirical Bayes methods. Biostatistics 8:118-127.",
+    "Winkler et al. 2015": "Winkler AM, Webster MA, Vidaurre D, Nichols TE, Smith SM (2015). "
+    "Multi-level block permutation. NeuroImage 123:253-268.",
 }
 
 

@@ -39,9 +39,12 @@ def run_page(steps: dict[str, tuple[Path, list[str]]]) -> Page:
     if "seedmap" in steps and "fit" not in pages:
         pages = {"seedmap": _seedmap_page(steps["seedmap"][0])} | pages
     whole = Page(next((pages[step].title for step in ("fit", *_FIRST) if step in pages), "Results"))
-    for step in [step for step in _FIRST if step in steps] or steps:
-        held_out = step == "predict" and step in pages and "fit" in steps
-        whole.summary.append(" ".join(["Test set."] * held_out + steps[step][1]))
+    lead = next((step for step in _FIRST if step in pages), None)
+    for step in [lead] if lead else [step for step in _FIRST if step in steps] or steps:
+        whole.summary += steps[step][1]
+    for step, page in pages.items():
+        if step != lead and page.summary:  # it opens that step's own part of the report
+            page.sections[0]["blocks"].insert(0, {"kind": "text", "text": " ".join(page.summary)})
     for page in pages.values():
         titles = {section["title"] for section in whole.sections}
         whole.sections += [section for section in page.sections if section["title"] not in titles]

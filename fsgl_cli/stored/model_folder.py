@@ -11,6 +11,8 @@ import numpy as np
 import xxhash
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.older_options import OlderOptions
+from fsgl_cli.design.roles import Roles
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.files import (
     check_readable,
@@ -33,7 +35,7 @@ from fsgl_cli.spaces.features import Features, level_stems, map_stem
 from fsgl_cli.spaces.forms import stored_form
 from fsgl_cli.stored.results import RECORD, current_file, read_record
 
-MODEL_VERSION, PREPARATION = 2, "preparation.npz"
+MODEL_VERSION, PREPARATION = 3, "preparation.npz"
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,9 @@ class StoredModel:
     coef: Array  # on standardised features
     kind: OutcomeKind
     without_images: Baseline | None  # version 1 did not store it
-    design: dict[str, str]  # the column of each role in the study design
+    roles: Roles | None  # before version 3, only the older options were stored
+    older_options: OlderOptions
+    test_seed: int | None  # of --test-fraction, from version 3
     diagnosis: TwoLevels | None
     threshold: Threshold | None
     training_ids: list[str]  # as `fingerprint` gives them
@@ -67,6 +71,18 @@ def _adjustment(entry: dict[str, Any]) -> Adjustment:
         for term in entry["terms"]
     )
     return Adjustment(codings, tuple(entry["coef"]))
+
+
+def _older_entry(older: OlderOptions) -> dict[str, Any]:
+    together = older.together[0] if len(older.together) == 1 else older.together
+    return {
+        role: named for role, named in (asdict(older) | {"together": together}).items() if named
+    }
+
+
+def _older_options(entry: dict[str, Any]) -> OlderOptions:
+    together = tuple(np.ravel(entry.get("together", [])).tolist())
+    return replace(OlderOptions(**entry), together=together)
 
 
 def _arrays_bytes(arrays: dict[str, Array]) -> bytes:
@@ -106,7 +122,9 @@ def save_model(model: StoredModel, write: Callable[[str, bytes], None]) -> None:
         "preparation": list(linear.preparation.steps),
         "without_images": model.without_images
         and {"level": model.without_images.level, "coef": model.without_images.adjustment.coef},
-        "design": model.design,
+        "roles": model.roles and asdict(model.roles),
+        "design": _older_entry(model.older_options),
+        "test_seed": model.test_seed,
         "usual_maps": {name: asdict(usual) for name, usual in model.usual_maps.items()},
         "diagnosis": model.diagnosis and asdict(model.diagnosis),
         "threshold": model.threshold and asdict(model.threshold),
@@ -205,7 +223,9 @@ def _model_in(folder: _Folder) -> StoredModel:
         coef,
         kind,
         without_images,
-        design,
+        Roles.from_stored(described["roles"]) if described["format_version"] > 2 else None,
+        _older_options(design),
+        described.get("test_seed"),
         described["diagnosis"] and TwoLevels(**described["diagnosis"]),
         described["threshold"] and Threshold(**described["threshold"]),
         described["training_ids"],

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.roles import Roles
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import Problems, listing
 from fsgl_cli.io.tables.table import Table, name_key
@@ -14,8 +15,8 @@ from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.model.outcomes import KINDS, OutcomeKind, kind_of
 from fsgl_cli.notices import notify
 from fsgl_cli.options.model import Model
-from fsgl_cli.study.design import declared, read_design
 from fsgl_cli.study.outcome_column import OutcomeColumn, cases, two_levels
+from fsgl_cli.study.roles import read_design
 
 MOST_CODES = 10  # different whole numbers in a column that may be codes, whatever its name
 UNMATCHED_SHARE = 0.1  # of a diagnosis that one covariate explains
@@ -32,11 +33,6 @@ class Columns:
     case: Array | None
 
 
-def needed_columns(options: Model) -> list[str]:
-    design = [column for role, column in declared(options).items() if role != "given_folds"]
-    return [options.outcome, *options.covariates, *design]
-
-
 def _warn_of_codes(table: Table, name: str, values: Array) -> None:
     """Two values give the same model either way."""
     values = values[~np.isnan(values)]
@@ -45,7 +41,8 @@ def _warn_of_codes(table: Table, name: str, values: Array) -> None:
     if 2 < len(levels) <= min(most, len(values) / 2) and np.all(levels == np.rint(levels)):
         notify(
             f"{table.path}: '{name}' has only the whole numbers {listing(levels.astype(int))}, and "
-            f"is taken as a quantity. If they are codes, as for sites, add it to --categorical."
+            f"is taken as a quantity. If they are codes, add it to --categorical; if sites, give "
+            "it to --site."
         )
 
 
@@ -85,15 +82,32 @@ def _warn_of_matching(options: Model, case: Array, covariates: list[Covariate]) 
         )
 
 
-def read_columns(table: Table, options: Model) -> Columns:
-    """For subjects who have a value in every one of `needed_columns`."""
+def _changing(covariates: list[Covariate], design: StudyDesign) -> list[Covariate]:
+    """Under --within-person, a person's own mean already holds all that stays the same."""
+    if not (design.roles.within_person and (person := design.person)):
+        return covariates
+    kept = {c.name: c for c in covariates if person.is_divided_by(c.values)}
+    if same := [repr(c.name) for c in covariates if c.name not in (*kept, design.roles.site)]:
+        notify(
+            f"--within-person already allows for {listing(same)}, which never changes within a "
+            "person, so it is not used as a covariate."
+        )
+    return list(kept.values())
+
+
+def read_columns(table: Table, options: Model, roles: Roles) -> Columns:
+    """For subjects who have the outcome, the covariates and what the roles need."""
     problems, covariates = Problems(), []
     names = [name_key(name) for name in options.covariates]
     categorical = {name_key(name) for name in options.categorical}
     if name_key(options.outcome) in names:
         problems.add(f"--covariates names the outcome, '{options.outcome}'. Drop it.")
     confounds = [name_key(name) for name in getattr(options, "check_confounds", ())]
-    design_columns = [name_key(name) for name in declared(options).values()]
+    design_columns = [name_key(name) for name in roles.columns]
+    site = roles.site if roles.site_is_covariate and roles.site not in roles.translated else None
+    for role in ("person", "family", "site"):
+        if name_key(getattr(options, role) or "") == name_key(options.outcome):
+            problems.add(f"--{role} names the outcome, '{options.outcome}'. Name another column.")
     if name_key(options.harmonize or "") == name_key(options.outcome):
         problems.add(f"--harmonize names the outcome, '{options.outcome}'. Name the site's column.")
     for name in options.categorical:
@@ -105,12 +119,13 @@ def read_columns(table: Table, options: Model) -> Columns:
         outcome = OutcomeColumn(table, options.outcome, options.positive)
         kind = kind_of(options.loss, outcome)
         y = kind.values(outcome)
-    for name in options.covariates:
+    for name in (name for name in options.covariates if name_key(name) != name_key(site or "")):
         with problems.caught():
             covariates.append(read_covariate(table, name, categorical))
+    covariates += [Covariate(site, table.levels(site))] if site else []
     diagnosis = case = None
     with problems.caught():
-        design = read_design(table, declared(options))
+        design = read_design(table, roles)
     if options.diagnosis and not KINDS[options.loss].takes_diagnosis:
         notify(
             f"--diagnosis is not used with the {options.loss} loss, which has its own ROC analysis."
@@ -122,4 +137,4 @@ def read_columns(table: Table, options: Model) -> Columns:
     problems.raise_any()
     if case is not None and options.adjust != "both":
         _warn_of_matching(options, case, covariates)
-    return Columns(y, kind, tuple(covariates), design, diagnosis, case)
+    return Columns(y, kind, tuple(_changing(covariates, design)), design, diagnosis, case)

@@ -3,8 +3,6 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.bids.runs import (
     BoldRun,
@@ -20,6 +18,7 @@ from fsgl_cli.options.values import Template
 from fsgl_cli.spaces.base import Form, ImageFile, Space, SpaceWords
 from fsgl_cli.spaces.forms import form_of
 from fsgl_cli.study import maps
+from fsgl_cli.study.roles import settle_roles
 from fsgl_cli.study.seedmap_plan import run_template, table_sources
 from fsgl_cli.study.split import split_cohort
 
@@ -74,8 +73,9 @@ def plan_groups(options: ClusterGroups) -> GroupsPlan:
     else:
         templates = [run_template(cohort, options)]
     has_maps = use_maps or cohort.table.has("image")
-    cohort, test = split_cohort(cohort, options, options.random_seed, has_maps)
-    cohort = cohort.take(np.array([name not in (test or ()) for name in cohort.ids]))
+    roles = settle_roles(cohort, options)[0]
+    cohort, test = split_cohort(cohort, options, roles, options.random_seed, has_maps)
+    cohort = cohort.take(~cohort.among(test))
     cohort = cohort.with_files(templates, options.skip_missing)
     plan = GroupsPlan(mask, list(mask_image.files), n_subjects=len(cohort))
     if use_maps:

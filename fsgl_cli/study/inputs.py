@@ -1,5 +1,6 @@
 """The inputs that fit, evaluate and compare share, checked from tables and headers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -7,20 +8,29 @@ import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import DataError, InputError, Problems, about, counted
+from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.io.tables.subjects import Cohort, cohort_of, read_cohort
 from fsgl_cli.io.tables.table import Table
 from fsgl_cli.model.covariates import check_independent
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.outcomes import KINDS
+from fsgl_cli.model.within_person import centred_within_people
 from fsgl_cli.notices import notify
 from fsgl_cli.options.model import Maps, Model
 from fsgl_cli.spaces.base import ImageFile, Space
 from fsgl_cli.spaces.forms import form_of
 from fsgl_cli.spaces.labels import read_groups
 from fsgl_cli.study import maps
-from fsgl_cli.study.columns import Columns, needed_columns, read_columns
+from fsgl_cli.study.columns import Columns, read_columns
 from fsgl_cli.study.design import warn_of_bends, warn_of_confounded_sites, warn_of_mixed_sites
 from fsgl_cli.study.maps import MapSource
+from fsgl_cli.study.roles import (
+    check_sites,
+    needed_by,
+    settle_roles,
+    warn_of_guesses,
+    with_two_scans,
+)
 from fsgl_cli.study.split import split_cohort
 
 
@@ -35,8 +45,10 @@ class Upstream:
     def makes_mask(self, mask: Path | None) -> bool:
         return self.makes_maps if mask is None else mask in self.files
 
-    def cohort(self, options: Maps) -> Cohort:
-        return read_cohort(options) if self.table is None else cohort_of(self.table, options)
+    def cohort(self, options: Maps, people: Sequence[str] = ()) -> Cohort:
+        if self.table is None:
+            return read_cohort(options, people=people)
+        return cohort_of(self.table, options, people)
 
 
 @dataclass
@@ -51,10 +63,11 @@ class StudyInputs:
     groups_file: ImageFile | None = None
 
     def dataset(self, X: Array | None = None, map_sizes: tuple[int, ...] = ()) -> Dataset:
-        """Its rows are the training subjects. Planning needs no images."""
+        """Its rows are the training subjects. Planning needs no images. X may change."""
         c, X = self.columns, np.empty((len(self.cohort), 0)) if X is None else X
-        return Dataset(
-            X, c.y, np.flatnonzero(~self.is_test), c.kind, c.covariates, c.design, map_sizes
+        rows = np.flatnonzero(~self.is_test)
+        return centred_within_people(
+            Dataset(X, c.y, rows, c.kind, c.covariates, c.design, map_sizes)
         )
 
 
@@ -63,12 +76,36 @@ def _check_training(data: Dataset, has_folds: bool) -> None:
         raise DataError(
             f"only {counted(len(data.rows), 'subject')} to train on; at least 3 are needed."
         )
-    if np.ptp(data.y[data.rows]) == 0:
+    y, design = data.y[data.rows], data.design.take(data.rows)
+    site = design.site if design.roles.site not in design.roles.translated else None
+    if design.roles.within_person and design.person and design.person.is_constant(y):
+        raise DataError(
+            f"'{data.kind.name}' never changes within a person, so --within-person has nothing to "
+            "predict. Leave that option out."
+        )
+    if np.ptp(y) == 0:
         raise DataError(
             f"the outcome '{data.kind.name}' is constant, so there is nothing to predict."
         )
-    check_independent(data.covariates, data.y, data.rows)
-    data.kind.check_training(data.covariates, data.y, data.rows)
+    if site and site.is_constant(y):
+        raise DataError(
+            f"'{data.kind.name}' never varies within a site of '{site.name}', so nothing can tell "
+            "it from the site's scanner."
+        )
+    # A site may well repeat a covariate, such as the scanner's make, or be the only one.
+    others = tuple(c for c in data.covariates if not site or c.name != site.name)
+    check_independent(others, data.y, data.rows)
+    data.check_training()
+    scoring = Scoring(data, data.rows)
+    if (
+        data.kind.is_classes
+        and scoring.is_within
+        and scoring.within.errors(0 * y, y)[1].mean() < 1e-6
+    ):
+        raise DataError(
+            f"the covariates and the design's columns tell the classes of '{data.kind.name}' apart "
+            "without fail, so the maps have nothing to add. Drop the column that does."
+        )
     warn_of_confounded_sites(data)
     warn_of_bends(data)
     if has_folds:
@@ -78,7 +115,7 @@ def _check_training(data: Dataset, has_folds: bool) -> None:
 def _check_options(options: Model, problems: Problems) -> None:
     if options.pair and (options.alpha or options.gamma):
         problems.add("Give --pair, or --alpha and --gamma, not both.")
-    if options.adjust == "both" and not options.covariates:
+    if options.adjust == "both" and not (options.covariates or options.has_roles):
         notify("--adjust both does nothing without --covariates.")
     if options.solver == "reference" and not KINDS[options.loss].takes_reference_solver:
         problems.add("--solver reference takes the squared loss only.")
@@ -97,16 +134,20 @@ def plan_study(options: Model, seed: int, with_test: bool, upstream: Upstream) -
         if options.background is not None:
             files += form.open_background(options.background).files
     with problems.caught():
-        cohort, test = split_cohort(
-            upstream.cohort(options), options, seed, not upstream.makes_maps
-        )
+        everyone = upstream.cohort(options)
+        roles, guesses = settle_roles(everyone, options)
+        cohort, test = split_cohort(everyone, options, roles, seed, not upstream.makes_maps)
         if with_test and test is None:
             raise InputError("compare needs test subjects: give --test-where or --test-fraction.")
-        if test is not None and not with_test:
-            cohort = cohort.take(np.array([name not in test for name in cohort.ids]))
-        cohort = cohort.complete(needed_columns(options))
-        is_test = np.array([name in (test or ()) for name in cohort.ids])
-        plan = StudyInputs(cohort, read_columns(cohort.table, options), is_test, files=files)
+        cohort = cohort if with_test else cohort.take(~cohort.among(test))
+        cohort = cohort.complete([options.outcome, *options.covariates, *needed_by(roles)])
+        cohort = with_two_scans(cohort, roles, cohort.among(test))
+        columns = read_columns(cohort.table, options, roles)
+        plan = StudyInputs(cohort, columns, cohort.among(test), files=files)
+        check_sites(cohort.table, columns.design.take(np.flatnonzero(~plan.is_test)))
+        if not options.scores_folds:
+            guesses = [guess for guess in guesses if guess.option != "--fold-column"]
+        warn_of_guesses(guesses, columns.design, columns.y)
         with about(cohort.table.path):
             _check_training(plan.dataset(), options.has_folds)
     sources: dict[str, MapSource] = {}

@@ -88,8 +88,8 @@ def load_study(inputs: StudyInputs, options: Model, jobs: int = 1) -> Study:
     X = X if keep.all() else np.compress(keep, X, axis=1)
     check_gaps(X, np.flatnonzero(inputs.is_test), cohort.ids, cohort.table.path)
     features = Features(dict.fromkeys(names, mask), inputs.columns.kind.map_levels).keep(keep)
+    checks = check_maps(X, features, cohort.ids, np.flatnonzero(~inputs.is_test))
     data = inputs.dataset(X, features.map_sizes)
-    checks = check_maps(X, features, cohort.ids, data.rows)
     if inputs.groups is None:
         return Study(inputs, data, features, checks, None, [])
     grouped = _groups_over(features, mask, inputs.groups, options.group_scope == "across")

@@ -27,6 +27,11 @@ def by_name(given: Sequence[Named[Template]]) -> dict[str, Template]:
     names = [item.name.casefold() for item in given if item.name]
     if len(set(names)) < len(names) or 0 < len(names) < len(given):
         raise InputError("--images: several maps need a different name each, as in NAME=TEMPLATE.")
+    if not names and len({item.value for item in given}) > 1:
+        notify(
+            "--images was given several times without names, and the last one is used. For "
+            "several maps of each subject, name them as in NAME=TEMPLATE."
+        )
     return {item.name: item.value for item in given}
 
 

@@ -17,7 +17,7 @@ from fsgl_cli.options.commands import Compare, Evaluate, Fit, Localize
 from fsgl_cli.spaces.atlas import Atlas
 from fsgl_cli.spaces.forms import form_of
 from fsgl_cli.study.columns import read_confounds
-from fsgl_cli.study.design import checked_null, declared, warn_of_reading, warn_of_unharmonised
+from fsgl_cli.study.design import checked_null, warn_of_unharmonised
 from fsgl_cli.study.inputs import StudyInputs, Upstream, plan_study
 from fsgl_cli.study.recipes import recipe_of
 
@@ -25,7 +25,9 @@ PAPER_PAIRS = ((1.0, 1.0), (0.2, 1.0), (0.2, 0.8), (0.0, 0.8))
 
 
 def _check_splits(data: Dataset, splits: list[Split]) -> None:
-    if unseen := {level for a, b in splits for level in unseen_levels(data.covariates, a, b)}:
+    roles = data.design.roles
+    learnt = tuple(c for c in data.covariates if not (roles.new_sites and c.name == roles.site))
+    if unseen := {level for a, b in splits for level in unseen_levels(learnt, a, b)}:
         notify(
             f"Held-out subjects have levels that their training subjects lack "
             f"({listing(sorted(unseen), 6)}); they get the mean effect."
@@ -34,7 +36,7 @@ def _check_splits(data: Dataset, splits: list[Split]) -> None:
     for rows, _ in splits:
         if len(rows) < 2:
             raise DataError("a fold leaves fewer than two subjects to train on. Use more subjects.")
-        data.kind.check_training(data.covariates, data.y, rows)
+        data.subset(rows).check_training()
 
 
 def _tuning_folds(data: Dataset, options: Fit | Compare) -> list[Split]:
@@ -90,9 +92,11 @@ def plan_evaluate(options: Evaluate, upstream: Upstream) -> EvaluatePlan:
     data, case = inputs.dataset(), inputs.columns.case
     nested = Nested(data, recipe, options.outer_folds, options.folds, seed, case, options.repeats)
     table, tuned = inputs.cohort.table, recipe.needs_folds or case is not None
-    codes = [*options.categorical, *declared(options).values()]
+    codes = [*options.categorical, *data.design.columns]
     confounds = read_confounds(table, options.check_confounds, codes)
     with about(table.path):
+        if (site := data.design.site) and data.design.roles.new_sites and site.n_sets < 2:
+            raise DataError(f"'{site.name}' has one site, and none can be held out as a new one.")
         if not data.design.given_folds:
             data.kind.check_folds(data.y, options.outer_folds)
         outer = [nested.outer_splits(data, repeat) for repeat in range(options.repeats)]
@@ -100,13 +104,12 @@ def plan_evaluate(options: Evaluate, upstream: Upstream) -> EvaluatePlan:
         for repeat, splits in enumerate(outer):
             for rows, _ in splits:
                 for inner, _ in nested.inner_splits(data.subset(rows), tuned, repeat):
-                    data.kind.check_training(data.covariates, data.y, inner)
-        if options.repeats > 1 and (data.design.given_folds or len(outer[0]) == data.n_units):
+                    data.subset(inner).check_training()
+        if options.repeats > 1 and (data.design.given_folds or len(outer[0]) == data.most_folds):
             notify(
                 "The outer folds are the same in every repeat, so the spread over repeats shows "
                 "only the effect of redrawing the tuning folds."
             )
-        warn_of_reading(data)
         return EvaluatePlan(inputs, nested, checked_null(data, options.permutations), confounds)
 
 

@@ -3,15 +3,17 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.grouping import Grouping
+from fsgl_cli.design.older_options import Guess, OlderOptions
+from fsgl_cli.design.roles import Roles
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import InputError, Problems, listing
 from fsgl_cli.io.tables.subjects import Cohort
-from fsgl_cli.io.tables.table import Table, level_key
+from fsgl_cli.io.tables.table import Table, level_key, name_key
 from fsgl_cli.model.covariates import Coding, Covariate
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.model.outcomes import OutcomeKind
@@ -20,12 +22,19 @@ from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Predict
 from fsgl_cli.options.values import Template
 from fsgl_cli.spaces.base import Form
-from fsgl_cli.stored.model_folder import StoredModel, load_model
+from fsgl_cli.stored.model_folder import StoredModel, fingerprint, load_model
 from fsgl_cli.study import maps
 from fsgl_cli.study.columns import read_confounds
-from fsgl_cli.study.design import declared, read_design
 from fsgl_cli.study.inputs import Upstream
 from fsgl_cli.study.outcome_column import OutcomeColumn, cases
+from fsgl_cli.study.roles import (
+    older_options,
+    read_design,
+    stated_roles,
+    translated,
+    warn_of_guesses,
+    with_two_scans,
+)
 from fsgl_cli.study.split import split_cohort
 
 
@@ -48,35 +57,136 @@ def _spelt_as(levels: Iterable[str], values: Array) -> Array:
     return np.array([known.get(level_key(value), value) for value in values], str)
 
 
-def _covariate(table: Table, coding: Coding, allow_new: bool) -> Covariate:
+def _covariate(
+    table: Table, coding: Coding, column: str, allow_new: bool, is_site: bool
+) -> Covariate:
     if coding.levels is None:
-        return Covariate(coding.name, table.numbers(coding.name))
-    values = _spelt_as(coding.levels, table.levels(coding.name))
+        return Covariate(coding.name, table.numbers(column))
+    values = _spelt_as(coding.levels, table.levels(column))
     if new := np.setdiff1d(values, coding.levels).tolist():
-        found = f"{table.path}: column '{coding.name}' has {listing(new)}, which training never saw"
+        found = f"{table.path}: column '{column}' has {listing(new)}, which training never saw"
         if not allow_new:
-            raise InputError(
-                f"{found} (it had {listing(coding.levels)}). --allow-new-levels gives "
-                "the mean effect."
-            )
-        notify(f"{found}; they get the mean effect.")
+            remedy = "--allow-new-levels gives the mean effect."
+            if is_site:
+                remedy = "If they are new sites, give --new-sites or --allow-new-levels."
+            raise InputError(f"{found} (it had {listing(coding.levels)}). {remedy}")
+        notify(f"{found}; they get the mean effect, so their predictions may all be shifted.")
     return Covariate(coding.name, values)
 
 
+@dataclass(frozen=True)
+class Learnt:
+    """What choosing and reading new subjects needs of a model, which may not be fitted yet."""
+
+    codings: tuple[Coding, ...] = ()
+    roles: Roles | None = None
+    older_options: OlderOptions = OlderOptions()  # in place of the roles, in an older model
+    test_seed: int | None = None
+    training_ids: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, model: StoredModel) -> "Learnt":
+        codings, ids = model.linear.baseline.adjustment.codings, frozenset(model.training_ids)
+        return cls(codings, model.roles, model.older_options, model.test_seed, ids)
+
+
+class NewSubjects(NamedTuple):
+    cohort: Cohort
+    covariates: tuple[Covariate, ...]
+    roles: Roles
+    guesses: list[Guess]
+    lacking: list[str]  # the model's columns that say who belongs together, and that are absent
+
+
+def _model_roles(table: Table, learnt: Learnt) -> tuple[Roles, list[Guess], list[str]]:
+    """Those whose column the table has, and the other columns."""
+    if (roles := learnt.roles) is not None:
+        absent = [name for name in roles.columns if not table.has(name)]
+        return roles.without(absent), [], [name for name in absent if name in roles.subject_columns]
+    older = learnt.older_options
+    absent = [name for name in older.columns if not table.has(name)]
+    single = older.blocks, older.within, older.given_folds, older.sites
+    together = tuple(name for name in older.together if name not in absent)
+    present = OlderOptions(together, *(None if name in absent else name for name in single))
+    roles, guesses = translated(table, Roles(), present, [c.name for c in learnt.codings])
+    guesses = [guess for guess in guesses if guess.column != roles.only_in_folds]
+    return roles, guesses, [name for name in absent if not older.is_only_folds(name)]
+
+
+def _roles(table: Table, options: Predict, learnt: Learnt) -> tuple[Roles, list[Guess], list[str]]:
+    """The model's, unless the options say otherwise."""
+    trained = learnt.roles or Roles(harmonized=learnt.older_options.sites)
+    if options.within_person and not trained.within_person:
+        raise InputError(
+            f"{options.model} was fitted without --within-person, so it predicts each scan by "
+            "itself. Fit it again with that option, or leave it out here."
+        )
+    for name in (trained.harmonized, trained.within_person and (options.person or trained.person)):
+        if name:
+            table.index(name)
+    known, guesses, lacking = _model_roles(table, learnt)
+    stated = stated_roles(table, options, known)
+    stated = replace(
+        stated,
+        within_person=trained.within_person,
+        new_sites=stated.new_sites or bool(trained.new_sites and stated.site),
+    )
+    roles, more = translated(table, stated, older_options(options), ())
+    named = options.person, options.family, options.site
+    guesses = [g for g in guesses if name_key(g.column) not in (name_key(n or "") for n in named)]
+    if options.scan_columns or options.family or options.permute_within:
+        lacking = [name for name in lacking if name == trained.site]
+    return (
+        roles,
+        guesses + more,
+        [name for name in lacking if name != trained.site or not options.site],
+    )
+
+
+def _untrained(cohort: Cohort, learnt: Learnt) -> Cohort:
+    """A random test set that is drawn from another table than fit's can hold training rows."""
+    seen = np.array([fingerprint(name) in learnt.training_ids for name in cohort.ids])
+    return cohort if seen.all() else cohort.leave_out(seen, "the ID of a training subject")
+
+
+def _with_unseen_sites(roles: Roles, unseen: dict[str, Array]) -> Roles:
+    """No model knows the level of a new site, so its subjects are compared only with each other.
+
+    `unseen` marks the new levels of each categorical covariate's column.
+    """
+    if not roles.site and any(new.any() for new in unseen.values()):
+        site = max(unseen, key=lambda column: int(unseen[column].sum()))
+        roles = replace(roles, site=site, translated=(*roles.translated, site))
+    by_key = {name_key(name): new for name, new in unseen.items()}
+    return roles.for_test(by_key.get(name_key(roles.site or "")))
+
+
 def subjects_to_predict(
-    options: Predict, form: Form, codings: tuple[Coding, ...], site: str | None, upstream: Upstream
-) -> tuple[Cohort, tuple[Covariate, ...]]:
-    cohort = replace(upstream.cohort(options), on_mesh=form.has_mesh)
-    cohort, test = split_cohort(cohort, options, options.random_seed, not upstream.makes_maps)
-    if test is not None:
-        cohort = cohort.take(np.array([name in test for name in cohort.ids]))
-    cohort = cohort.complete([*(coding.name for coding in codings), *([site] if site else [])])
-    problems, covariates = Problems(), []
-    for coding in codings:
+    options: Predict, form: Form, learnt: Learnt, upstream: Upstream
+) -> NewSubjects:
+    older, trained = learnt.older_options, learnt.roles or Roles()
+    cohort = upstream.cohort(options, [*trained.unit_columns, *older.together])
+    roles, guesses, lacking = _roles(cohort.whole, options, learnt)
+    seed = options.random_seed if learnt.test_seed is None else learnt.test_seed
+    cohort = replace(cohort, on_mesh=form.has_mesh)
+    cohort, test = split_cohort(cohort, options, roles, seed, not upstream.makes_maps)
+    cohort = cohort if test is None else cohort.take(cohort.among(test))
+    cohort = _untrained(cohort, learnt) if options.test_fraction else cohort
+    columns = [c.name if c.name != trained.site else roles.site or c.name for c in learnt.codings]
+    person = roles.person if roles.within_person else None
+    cohort = cohort.complete(filter(None, [*columns, roles.harmonized, person]))
+    cohort = with_two_scans(cohort, roles, cohort.among(test))
+    problems, covariates, unseen = Problems(), [], {}
+    for coding, column in zip(learnt.codings, columns, strict=True):
+        is_site = name_key(column) == name_key(roles.site or "")
+        allow_new = options.allow_new_levels or (is_site and roles.new_sites)
         with problems.caught():
-            covariates.append(_covariate(cohort.table, coding, options.allow_new_levels))
+            covariates.append(_covariate(cohort.table, coding, column, allow_new, is_site))
+            if coding.levels:
+                unseen[column] = ~np.isin(covariates[-1].values, coding.levels)
     problems.raise_any()
-    return cohort, tuple(covariates)
+    roles = _with_unseen_sites(roles, unseen)
+    return NewSubjects(cohort, tuple(covariates), roles, guesses, lacking)
 
 
 def known_outcomes(
@@ -108,46 +218,36 @@ def _templates(cohort: Cohort, model: StoredModel, options: Predict) -> dict[str
     return {name: found[name] for name in wanted}
 
 
-def _design(
-    table: Table, model: StoredModel, options: Predict, scored: bool
-) -> tuple[StudyDesign, bool]:
-    """The model's design unless the options say otherwise, and whether the table has it all."""
-    remembered = {role: name for role, name in model.design.items() if table.has(name)}
-    design = read_design(table, remembered | declared(options))
-    lacking = {
-        name
-        for role, name in model.design.items()
-        if role not in (*remembered, "given_folds") and not declared(options)
-    }
-    if lacking and scored:
+def _design(subjects: NewSubjects, model: StoredModel, y: Array | None) -> StudyDesign:
+    table = subjects.cohort.table
+    design = read_design(table, subjects.roles)
+    if subjects.lacking and y is not None:
         notify(
-            f"{table.path} has no column {listing(map(repr, sorted(lacking)))}, which told the "
-            "model who belongs together, so there is no p value or interval. Add the column, or "
-            "name another with --keep-together; the ID column declares the subjects independent."
+            f"{table.path} has no column {listing(map(repr, sorted(subjects.lacking)))}, which "
+            "told the model who belongs together, so there is no p value or interval. Add the "
+            "column, or name another with --person, --family or --site. If the subjects are "
+            f"unrelated, give --person {subjects.cohort.id_column}."
         )
+    if y is not None:
+        known = np.flatnonzero(~np.isnan(y))
+        warn_of_guesses(subjects.guesses, design.take(known), y[known])
     combat = model.linear.preparation.steps.get("combat")
-    if design.sites and isinstance(combat, ComBat):
-        sites = Grouping(design.sites.name, _spelt_as(combat.sites.tolist(), design.sites.labels))
-        if new := np.setdiff1d(sites.labels, combat.sites).tolist():
+    if (sites := design.harmonized) and isinstance(combat, ComBat):
+        sites = replace(sites, spelling=_spelt_as(combat.sites.tolist(), sites.spelt))
+        if new := np.setdiff1d(sites.spelt, combat.sites).tolist():
             notify(
                 f"Images of '{sites.name}' {listing(new)} are not harmonised, as training had "
                 "fewer than two subjects from there. They are used as they are."
             )
-        design = replace(design, sites=sites)
-    return design, not lacking
+        design = replace(design, columns=design.columns | {sites.name: sites})
+    return design
 
 
 def plan_predict(options: Predict) -> PredictPlan:
     model, files = load_model(options.model)
     union = model.features.union
-    cohort, covariates = subjects_to_predict(
-        options,
-        union.form,
-        model.linear.baseline.adjustment.codings,
-        model.design.get("sites"),
-        Upstream(),
-    )
-    table = cohort.table
+    subjects = subjects_to_predict(options, union.form, Learnt.of(model), Upstream())
+    cohort, covariates, table = subjects.cohort, subjects.covariates, subjects.cohort.table
     y, case = known_outcomes(table, model.kind, model.diagnosis)
     templates = _templates(cohort, model, options)
     sources = maps.open_maps(union.form, cohort.with_files(templates.values(), False), templates)
@@ -155,8 +255,8 @@ def plan_predict(options: Predict) -> PredictPlan:
     mask_file = next(file for file in files if file.name.startswith("mask"))
     union.check(images, mask_file, options.resample)
     files += [table.path, *(path for image in images for path in image.files)]
-    design, known = _design(table, model, options, y is not None)
-    coded = [c.name for c in covariates if c.categorical] + [s.name for s in design.roles.values()]
+    design, known = _design(subjects, model, y), not subjects.lacking
+    coded = [c.name for c in covariates if c.categorical] + [*design.columns]
     confounds = read_confounds(table, options.check_confounds, [*options.categorical, *coded])
     return PredictPlan(
         model, cohort, covariates, y, case, design, known, confounds, list(sources.values()), files

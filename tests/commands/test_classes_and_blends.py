@@ -38,7 +38,7 @@ def test_several_classes_from_fit_to_predict():
     accuracy = record("p/metrics.json")["balanced_accuracy"]
     assert accuracy == pytest.approx(balanced_accuracy_score(found.observed, found.predicted))
     assert np.trace(tsv("p/confusion.tsv").iloc[:, 1:]) == round(30 * accuracy) > 20
-    assert "chance is 0.333" in output
+    assert f"AUC = {record('p/metrics.json')['auc']:.2f}" in output and "accuracy" not in output
 
 
 def test_several_classes_and_a_blend_with_the_other_options():
@@ -112,14 +112,14 @@ def test_a_config_of_version_1_keeps_the_full_search(version, search):
     fsgl("run c.yaml")
     assert (tsv("o/fit/cv.tsv").max_gap.max() <= 1e-4) == (search == "full")
     saved = Path("o/config.yaml").read_text()
-    assert "version: 2" in saved and f"search: {search}" in saved
+    assert "version: 3" in saved and f"search: {search}" in saved
 
 
 def test_a_class_that_a_site_or_the_test_set_lacks_is_named():
     _, table = study()
     fsgl(f"fit {CLASSES} --lambda 1 --out m")
     output = fsgl(f"predict {MAPS} --model m --where y!=mid --out p")
-    assert "chance is up to 0.5" in output and "No test subject is of the class mid" in output
+    assert "no test subject is of the class mid" in output
     write_tsv(table.assign(site=np.where(table.y == "mid", "B", table.site)))
     command = f"fit {CLASSES} --lambda 1 --covariates site"
     assert "leave the class out with --where 'y!=mid'" in refused(command)

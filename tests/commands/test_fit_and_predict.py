@@ -90,9 +90,7 @@ def test_the_command_tunes_like_the_estimator(study):
 
 def test_covariates_are_refitted_in_folds_and_a_left_out_site_gets_the_mean_effect(study):
     table = study[0]
-    output = fsgl(
-        QUICK_FIT, "--lambda=1e6,1e7", "--covariates=site", "--fold-column=site", "--out=m"
-    )
+    output = fsgl(FIT, "--lambda=1e6,1e7", "--covariates=site", "--fold-column=site", "--out=m")
     errors = [
         table.score[table.site == site] - table.score[table.site != site].mean() for site in "ABC"
     ]

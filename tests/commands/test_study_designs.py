@@ -1,4 +1,4 @@
-"""Ordinary designs in which right numbers could lead to a wrong conclusion."""
+"""Covariates, ComBat and the older design options, where right numbers could still mislead."""
 
 import shutil
 from pathlib import Path
@@ -44,7 +44,7 @@ def test_permutations_stay_within_the_folds_column(normal):
     assert scores["r2"] > 0.5  # from the sites alone, as in every permutation
     assert tsv("e/permutations.tsv").relative_loss.max() < 0.5
     assert scores["permutation_p"] > 0.05
-    assert "stayed within each site" in output and "No permutation did as well" not in output
+    assert "stayed within each site" in methods_of("e") and "does not show" in output
 
 
 @pytest.mark.parametrize("option", ["permute-blocks", "permute-within", "keep-together"])
@@ -83,7 +83,10 @@ def test_an_outcome_that_is_constant_in_a_person_is_permuted_between_people(norm
         f"evaluate {FIXED} --keep-together person --permutations 19 --outer-folds 2 --out e"
     )
     assert record("e/metrics.json")["permutation_p"] == 0.05
-    assert "moved each person whole. No permutation did as well" in output
+    assert "p = 0.05" in output and "Warning" not in output  # here no guess matters
+    assert (
+        "moved each person whole. No permutation did as well" in Path("e/report.html").read_text()
+    )
     few = "--outcome pair --keep-together site --permutations 3 --outer-folds 4"
     output = fsgl(f"evaluate {FIXED} {few} --out f")
     assert "Only 6 distinct permutations" in output
@@ -104,9 +107,8 @@ def test_what_the_images_add_leads_when_covariates_predict(age_alone):
     options = f"{MODEL} {CLASSES} --lambda 8 --covariates age --quiet"
     fsgl(f"fit {options} --where split=train --out m")
     first = fsgl(f"{PREDICT} --quiet --out p").splitlines()[0]
-    assert "with the covariates alone" in first
-    assert "AUC" not in first
-    assert "did not help" in first or "does not show" in first
+    assert "removed none of the error in y that age leaves" in first
+    assert "AUC = 0.93, against 0.93 without the maps" in first
     peer = LogisticRegression(C=1e12, tol=1e-10).fit(table[["age"]][train], table.y[train])
     probability, alone = (
         peer.predict_proba(table[["age"]][~train])[:, 1],
@@ -119,7 +121,7 @@ def test_what_the_images_add_leads_when_covariates_predict(age_alone):
         f"compare {options} --test-where split=test --folds 2",
     ):
         lines = fsgl(command, "--out", command[:4]).splitlines()
-        assert "with the covariates alone" in next(line for line in lines if "Warning" not in line)
+        assert "that age leaves" in next(line for line in lines if "Warning" not in line)
     assert tsv("comp/comparison.tsv").no_images_test_brier[0] == pytest.approx(alone["brier"])
     assert "train_p in that file has no meaning" in Path("comp/report.html").read_text()
 
@@ -150,7 +152,7 @@ def test_sites_as_folds_lead_with_scores_within_folds(normal):
     assert tsv("e/folds.tsv").auc.tolist() == pytest.approx(each)
     assert scores["within_fold"]["auc"] == pytest.approx(np.mean(each))
     assert scores["headline"] == "within"
-    assert f"mean AUC within each site was {np.mean(each):.3g}" in output.splitlines()[0]
+    assert f"AUC = {np.mean(each):.2f}" in output and "within each site" in output
 
 
 def test_the_model_remembers_who_belongs_together(normal):
@@ -292,13 +294,13 @@ def test_many_sites_or_several_to_a_fold_are_still_compared_within(normal, n_sit
     output = fsgl(f"evaluate {FIXED} --{option} site --permutations 1 --out e")
     scores = record("e/metrics.json")
     assert scores["r"] > 0.7 and abs(scores["within"]["r"]) < 0.2
-    assert "the images did not help" in output and "stayed within each site" in output
-    assert "If they are people, add --permute-blocks site" in output
+    assert "removed none" in output and "stayed within each site" in methods_of("e")
+    assert "taken for sites" in output and "--site site --new-sites" in output
 
 
 def test_sets_that_are_taken_for_people_are_announced(normal):
     sites_alone(normal, 16, 8)
-    assert "add --permute-within site" in fsgl(f"evaluate {FIXED} --keep-together site --out e")
+    assert "taken for people" in fsgl(f"evaluate {FIXED} --keep-together site --out e")
     fsgl(f"evaluate {FIXED} --keep-together site --permute-within site --out f")
     assert record("f/metrics.json")["headline"] == "within"
 
@@ -307,11 +309,13 @@ def test_recognising_a_test_site_is_not_prediction(normal):
     sites_alone(normal, 8, 20)
     fsgl(f"fit {FIXED} --keep-together site --where site<4 --out m")
     predict = f"predict {MAPS} --model m --quiet"
-    assert "mean r within each site" in fsgl(f"{predict} --where site>3 --out p").splitlines()[0]
+    assert "within each site" in fsgl(f"{predict} --where site>3 --out p").splitlines()[0]
     assert abs(record("p/metrics.json")["within"]["r"]) < 0.25
-    assert "as a whole differs" in fsgl(f"{predict} --where site=5 --out q")
+    assert "holds for this site only" in fsgl(f"{predict} --where site=5 --out q")
+    fsgl(f"fit {FIXED} --where site<4 --out plain")
+    assert "as a whole differs" in fsgl(f"predict {MAPS} --model plain --where site=5 --out r")
     output = fsgl(f"compare {FIXED} --keep-together site --folds 2 --test-where site>3 --out c")
-    assert "mean r within each site" in output and "hold for these sets only" in output
+    assert "within each site" in output and "holds for these sets of site only" in methods_of("c")
 
 
 def test_images_get_no_credit_for_mending_a_slope_learnt_across_sites(normal):
@@ -364,8 +368,7 @@ def test_a_new_scanners_offset_hides_neither_the_model_nor_its_lead_over_ridge(n
     difference = table.test_within_mse_minus_ridge[1:]
     assert difference.tolist() == pytest.approx((within[1:] - within[0]).tolist(), abs=1e-6)
     assert (table.test_within_mse_minus_ridge_low[1:] < difference).all()
-    assert f"blend {difference.iloc[-1]:.3g}" in output.split("within each site minus ridge's")[1]
-    assert "The correlation within each site has p" in output
+    assert "within each site" in output
     page = Path("c/report.html").read_text()
     assert "p of r within each site" in page and "Pooled r" in page
 
@@ -379,13 +382,13 @@ def test_the_methods_say_who_was_analysed(normal):
     found, methods = tsv("p/predictions.tsv"), methods_of("m")
     n_ill = 45 - np.sum(y[found.participant_id.str[1:].astype(int)] == "ill")
     assert f"From {89 - len(found)} observations (24 sets of person)" in output
-    assert f"In {len(found)} observations (6 sets of person)" in tested
+    assert f"of {len(found)} observations (6 sets of person)" in tested
     assert "120 rows, those left out were 30 with no match for visit!=3" in methods
     assert "1 with no value for" in methods
     assert f"The test set was {len(found)} rows, drawn at random (seed 4)" in methods
     assert f"ill (n = {n_ill})" in methods and "the first was the case" in methods
     low, high = record("p/metrics.json")["intervals"]["auc"]
-    assert f"AUC is {low:.3g} to {high:.3g}" in tested
+    assert f"{low:.3g} to {high:.3g}" in Path("p/report.html").read_text()
 
 
 def test_a_class_that_is_one_site_is_named_and_is_not_said_to_have_no_region(normal):

@@ -1,12 +1,15 @@
+from itertools import permutations
+
 import numpy as np
 import pytest
 
 from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.design.study_design import StudyDesign
+from fsgl_cli.errors import DataError
 
-RNG = np.random.default_rng
-SITE, FAMILY = Grouping("site", np.arange(96) // 24), Grouping("family", np.arange(96) // 4)
-PERSON = Grouping("person", np.arange(96) // 2)
+RNG, ROWS = np.random.default_rng, np.arange(96)
+SITE, FAMILY = Grouping("site", ROWS // 24), Grouping("family", ROWS // 4)
+PERSON = Grouping("person", ROWS // 2)
 
 
 def sources(design, y, draws=30):
@@ -21,66 +24,106 @@ def shared_outcome(sets):
 
 
 @pytest.mark.parametrize(
-    "roles",
-    [
-        {"together": FAMILY, "within": SITE},
-        {"together": SITE, "blocks": FAMILY},
-        {"together": FAMILY, "given_folds": SITE},
-        {"blocks": FAMILY, "sites": SITE},
-    ],
-    ids=lambda roles: "+".join(roles),
+    "roles", [{"site": SITE}, {"site": SITE, "new_sites": True}, {"harmonized": SITE}]
 )
 def test_families_move_whole_and_stay_in_their_site(roles):
-    found = sources(StudyDesign.of(**roles), shared_outcome(FAMILY))
+    found = sources(StudyDesign.of(family=FAMILY, **roles), shared_outcome(FAMILY))
     for source in found:
-        assert sorted(source) == list(range(96))
+        assert sorted(source) == list(ROWS)
         assert np.array_equal(SITE.labels[source], SITE.labels)
         assert FAMILY.is_same_as(FAMILY.labels[source])
     assert np.any([FAMILY.labels[source] != FAMILY.labels for source in found], axis=0).all()
+    assert np.any([source % 4 != ROWS % 4 for source in found], axis=0).all()
 
 
 def test_people_stay_whole_inside_families_that_move():
-    person = Grouping(
-        "person",
-        np.arange(96) // 4 * 2 + RNG(0).permuted(np.tile([0, 0, 0, 1], (24, 1)), axis=1).ravel(),
-    )
-    for source in sources(StudyDesign.of(together=FAMILY, blocks=person), shared_outcome(FAMILY)):
+    lone = RNG(0).permuted(np.tile([0, 0, 0, 1], (24, 1)), axis=1).ravel()
+    person = Grouping("person", ROWS // 4 * 2 + lone)
+    for source in sources(StudyDesign.of(family=FAMILY, person=person), shared_outcome(FAMILY)):
         assert FAMILY.is_same_as(FAMILY.labels[source])
         assert person.is_same_as(person.labels[source])
 
 
-@pytest.mark.parametrize("role", ["together", "blocks", "within", "given_folds"])
-def test_the_data_decide_between_whole_people_and_their_scans(role):
-    design = StudyDesign.of(**{role: PERSON})
-    assert design.exchange(1.0 * (PERSON.code % 2)).whole == "person"
-    assert design.exchange(np.arange(96.0) % 2).within == ("person",)
+def test_discordant_twins_swap_whole_within_their_pair():
+    exchange = StudyDesign.of(family=FAMILY, person=PERSON).exchange(1.0 * (PERSON.code % 2))
+    assert (exchange.whole, exchange.within, len(exchange.stages)) == ("person", ("family",), 1)
+    assert exchange.log_count(np.arange(48.0) % 2) == pytest.approx(24 * np.log(2))
+
+
+def test_the_number_of_arrangements_is_that_of_a_full_count():
+    y, family = np.array([0.0, 1, 1, 0, 1, 1]), np.arange(6) // 2
+    allowed = (
+        p for p in map(list, permutations(range(6))) if np.all(family[p][::2] == family[p][1::2])
+    )
+    exchange = StudyDesign.of(family=Grouping("family", family)).exchange(y)
+    assert np.exp(exchange.log_count(y)) == pytest.approx(len({tuple(y[p]) for p in allowed}))
 
 
 def test_a_constant_outcome_moves_between_people_with_unlike_numbers_of_scans():
     person = Grouping("person", np.repeat(np.arange(12), np.arange(1, 13)))
-    exchange = StudyDesign.of(together=person).exchange(1.0 * person.code)
+    exchange = StudyDesign.of(person=person).exchange(1.0 * person.code)
     moved = exchange.expanded(exchange.shuffled(np.arange(12.0), RNG(0)))
     assert person.is_same_as(moved)
     assert (moved != person.code).any()
     assert np.exp(exchange.log_count(np.arange(12) % 2)) == pytest.approx(924)
 
 
-@pytest.mark.parametrize("role", ["together", "blocks", "within", "given_folds"])
-def test_any_option_that_names_people_keeps_them_whole_in_folds_and_samples(role):
+def test_diagnoses_move_between_people_when_only_patients_have_two_scans():
+    person = Grouping("person", np.repeat(np.arange(12), [2] * 6 + [1] * 6))
+    exchange = StudyDesign.of(person=person).exchange(1.0 * (person.code < 6))
+    assert np.exp(exchange.log_count(1.0 * (np.arange(12) < 6))) == pytest.approx(924)
+
+
+@pytest.mark.parametrize(("n_people", "keeps_trends"), [(7, False), (8, True)])
+@pytest.mark.parametrize("are_classes", [False, True])
+def test_with_eight_people_each_ones_trend_survives(n_people, keeps_trends, are_classes):
+    person, visit = np.divmod(np.arange(6 * n_people), 6)
+    y = 1.0 * (visit > 3) if are_classes else visit - 2.5
+    design = StudyDesign.of(person=Grouping("person", person), within_person=True)
+    drawn = design.outcome_exchange(y, are_classes).shuffled(y, RNG(0)).reshape(-1, 6)
+    assert {tuple(row) for row in np.sort(drawn)} == {tuple(y[:6])}
+    assert ({tuple(row) for row in drawn} == {tuple(y[:6]), tuple(y[5::-1])}) == keeps_trends
+
+
+@pytest.mark.parametrize("classes", [[0, 1, 0, 1, 1, 0], [0, 0, 1, 1, 2, 2]])
+def test_classes_are_shuffled_if_they_are_not_in_runs_or_reversal_would_leave_one(classes):
+    design = StudyDesign.of(person=Grouping("person", ROWS // 6), within_person=True)
+    assert design.outcome_exchange(np.tile(classes, 16) * 1.0, True).flipped is None
+
+
+@pytest.mark.parametrize("role", ["person", "family"])
+def test_units_stay_whole_in_folds_and_samples(role):
     design, y = StudyDesign.of(**{role: PERSON}), RNG(0).standard_normal(96)
-    for train, test in design.drawn_folds(np.arange(96), y, 5, 0):
+    for train, test in design.drawn_folds(ROWS, y, 5, 0):
         assert not {*PERSON.labels[train]} & {*PERSON.labels[test]}
     for counts in design.resampler(y).counts(5, RNG(0)):
         assert PERSON.is_constant(1.0 * counts)
 
 
-def test_crossed_columns_are_both_kept_whole():
-    twin = Grouping("twin", (np.arange(96) + 1) // 2 + 100 * (np.arange(96) // 8))
-    assert StudyDesign.of(together=PERSON, blocks=twin).units.is_same_as(np.arange(96) // 8)
+def test_every_fold_has_its_share_of_each_site():
+    site = Grouping("site", RNG(0).permutation(ROWS // 4))
+    for _, test in StudyDesign.of(site=site).drawn_folds(ROWS, RNG(1).standard_normal(96), 4, 0):
+        assert sorted(site.labels[test]) == list(range(24))
 
 
-def test_a_few_sites_stay_fixed_while_their_families_are_drawn():
-    resampler = StudyDesign.of(together=SITE, blocks=FAMILY).resampler(shared_outcome(FAMILY))
+def test_whoever_was_scanned_at_a_held_out_site_is_not_trained_on():
+    site = Grouping("site", np.where(ROWS == 1, 3, SITE.labels))
+    design = StudyDesign.of(site=site, new_sites=True, person=PERSON)
+    splits = design.drawn_folds(ROWS, RNG(0).standard_normal(96), 5, 0)
+    assert sorted(np.concatenate([test for _, test in splits])) == list(ROWS)
+    assert sorted(len(train) + len(test) for train, test in splits) == [95, 95, 96, 96]
+    for train, test in splits:
+        assert (
+            not {*PERSON.labels[train]} & {*PERSON.labels[test]} and np.ptp(site.labels[test]) == 0
+        )
+    travellers = StudyDesign.of(site=Grouping("site", ROWS % 2), new_sites=True, person=PERSON)
+    with pytest.raises(DataError, match="no one to train on"):
+        travellers.drawn_folds(ROWS, 1.0 * ROWS, 5, 0)
+
+
+def test_a_few_new_sites_stay_fixed_while_their_families_are_drawn():
+    design = StudyDesign.of(site=SITE, new_sites=True, family=FAMILY)
+    resampler = design.resampler(shared_outcome(FAMILY))
     assert (resampler.fixed, resampler.whole, resampler.degrees_of_freedom) == (
         ("site",),
         "family",
@@ -90,21 +133,4 @@ def test_a_few_sites_stay_fixed_while_their_families_are_drawn():
         assert np.bincount(SITE.code, counts).tolist() == [24] * 4
         assert FAMILY.is_constant(1.0 * counts)
         assert counts.max() > 1
-    assert StudyDesign.of(together=SITE).resampler(1.0 * (SITE.code % 2)).whole == "site"
-
-
-def test_small_sets_move_whole_even_when_they_are_few():
-    twins = Grouping("twins", np.arange(16) // 2)
-    y = 3 * RNG(0).standard_normal(8)[twins.code] + RNG(1).standard_normal(16)
-    assert StudyDesign.of(together=twins).exchange(y).whole == "twins"
-
-
-def test_diagnoses_move_between_people_when_only_patients_have_two_scans():
-    person = Grouping("person", np.repeat(np.arange(12), [2] * 6 + [1] * 6))
-    exchange = StudyDesign.of(together=person).exchange(1.0 * (person.code < 6))
-    assert np.exp(exchange.log_count(1.0 * (np.arange(12) < 6))) == pytest.approx(924)
-
-
-def test_eight_people_with_many_scans_are_drawn_whole():
-    person = Grouping("person", np.arange(96) // 12)
-    assert StudyDesign.of(together=person).resampler(shared_outcome(person)).whole == "person"
+    assert design.resampler(1.0 * (SITE.code % 2)).whole == "site"

@@ -34,7 +34,7 @@ def test_every_parameter_and_attribute_is_described(name, study):
 def test_the_release_files_agree():
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    newest = re.search(r"^## (.+)", (ROOT / "CHANGELOG.md").read_text(), re.M)[1]
+    newest = re.search(r"^## (\d.+)", (ROOT / "CHANGELOG.md").read_text(), re.M)[1]
     assert citation["version"] == newest == fsgl_cli.__version__
     assert citation["license"] == project["license"]
     paper = citation["references"][0]

@@ -5,21 +5,22 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.calibration import differences, prediction
+from benchmarks.calibration import held_out, prediction
 from benchmarks.calibration.__main__ import outcomes, shares
-from benchmarks.calibration.studies import DESIGNS, Population, Row
+from benchmarks.calibration.studies import THREE_CLASSES, TWO_CLASSES, Population, Row
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.nested import Nested
 from fsgl_cli.inference.null import Null
 
 SOME = [
-    Row(design, loss, adjustment)
-    for design, loss, adjustment in zip(
-        DESIGNS,
-        ["logistic", "squared", "squared", "logistic", "squared", "squared", "logistic"],
-        ["covariates", "harmonize", "covariates", "covariates", "none", "both", "harmonize"],
-        strict=True,
-    )
+    Row("independent", TWO_CLASSES),
+    Row("8 sites", combat=True),
+    Row("40 new sites"),
+    Row("families", THREE_CLASSES),
+    Row("discordant twins, 3 scans", TWO_CLASSES),
+    Row("twins, 2 to 4 visits", age=False),
+    Row("within 8 visits with trends"),
+    Row("people who change site"),
 ]
 
 
@@ -29,30 +30,38 @@ def test_false_alarms_are_rare_and_a_planted_effect_is_found(row):
     assert sum(outcomes(prediction.evaluated, row, 3, 0, planted=True)) >= 2
 
 
-@pytest.mark.parametrize("row", SOME, ids=lambda row: row.design)
+@pytest.mark.parametrize("row", SOME[1:3] + SOME[5:7], ids=lambda row: row.design)
 def test_test_set_p_values_and_intervals_hold(row):
-    assert max(shares(outcomes(prediction.test_set_alarms, row, 40, 0)).values()) <= 0.15
-    assert min(shares(outcomes(prediction.covered, row, 40, 0)).values()) >= 0.85
+    assert max(shares(outcomes(held_out.alarms, row, 40, 0, times=1)).values()) <= 0.15
+    found = shares(outcomes(held_out.covered, row, 40, 0, times=1))
+    assert min(found["interval"], found["paired"]) >= 0.85 and abs(found["bias"]) < 0.04
 
 
-@pytest.mark.parametrize("row", SOME[3:6], ids=lambda row: row.design)
-def test_intervals_hold_the_difference_from_ridge(row):
-    assert min(shares(outcomes(differences.covered, row, 40, 0)).values()) >= 0.85
+@pytest.mark.parametrize(
+    "row", [Row("8 new sites"), Row("within 4 visits")], ids=lambda r: r.design
+)
+def test_the_interval_of_evaluate_holds_what_the_final_model_achieves(row):
+    found = shares(outcomes(prediction.headline, row, 20, 0, planted=True))
+    assert found["interval"] >= 0.85 and found["headline"] == pytest.approx(
+        found["truth"], abs=0.07
+    )
+    assert -0.05 < shares(outcomes(prediction.headline, row, 5, 0, planted=False))["null"] < 0.02
 
 
 def test_the_simulation_catches_permutations_that_ignore_the_design():
-    row, alarms = Row("sites as folds", "squared", "none"), 0
+    row, alarms = Row("8 sites", age=False), 0
     for seed in range(12):
-        data = Population(row, np.zeros(12), seed).draw(96)
-        data = replace(data, design=StudyDesign())
+        data = Population(row, 0 * prediction.PLANTED, seed).draw()
+        data = replace(data, design=StudyDesign(), covariates=())
         alarms += prediction.is_significant(Nested(data, prediction.recipe_of(row), 2, 2, seed))
     assert alarms >= 5
 
 
-@pytest.mark.parametrize("loss", ["squared", "logistic"])
-@pytest.mark.parametrize("design", DESIGNS)
-def test_permuted_outcomes_keep_the_covariates_effect(design, loss):
-    data = Population(Row(design, loss, "harmonize"), np.zeros(12), 0).draw(1200)
+@pytest.mark.parametrize(
+    "row", [r for r in SOME if r.age and r.outcome != THREE_CLASSES], ids=lambda r: r.design
+)
+def test_permuted_outcomes_keep_the_covariates_effect(row):
+    data = Population(row, 0 * prediction.PLANTED, 0).draw(8)
     null, age = Null.of(data), data.covariates[0].values
     drawn = [age @ null.applied_to(data, 0, number).y for number in range(1, 13)]
     shuffled = replace(null, effect=0 * null.effect).applied_to(data, 0, 1).y

@@ -15,7 +15,7 @@ from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import Continuous, TwoClasses, classes_of
 
 N = 240
-FAMILIES = StudyDesign.of(together=Grouping("family", np.arange(N) // 2))
+FAMILIES = StudyDesign.of(family=Grouping("family", np.arange(N) // 2))
 KINDS = {1: Continuous(), 2: TwoClasses(), 3: classes_of(Levels("y", ("a", "b", "c")))}
 
 
@@ -72,7 +72,7 @@ def test_a_bend_is_found_until_a_column_for_it_is_added(n_classes):
 
 def test_repeated_scans_do_not_make_a_bend_of_chance():
     rng, person = np.random.default_rng(0), np.arange(N) // 8
-    design, alarms = StudyDesign.of(together=Grouping("person", person)), 0
+    design, alarms = StudyDesign.of(person=Grouping("person", person)), 0
     for _ in range(30):
         age, noise = rng.standard_normal((2, N // 8))[:, person]
         alarms += len(bending(study(age + noise, design, age=age)))

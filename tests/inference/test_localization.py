@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from benchmarks.calibration import localization
 from benchmarks.calibration.__main__ import outcomes, shares
-from benchmarks.calibration.studies import DESIGNS, Row
+from benchmarks.calibration.studies import THREE_CLASSES, TWO_CLASSES, Row
 from fsgl_cli import grid_edges
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.localization.ensemble import STRENGTHS, Ensemble
@@ -23,32 +23,28 @@ def ensemble_of(data, n_pairs=2):
     return Ensemble.of(data, Null.of(data), localization.RECIPE, 0, n_pairs)
 
 
-@pytest.mark.parametrize(
-    ("row", "classes"),
-    [*((row, 2) for row in SOME), (Row("sites as a covariate", "logistic", "covariates"), 3)],
-    ids=lambda each: getattr(each, "design", each),
-)
-def test_false_alarms_are_rare_and_a_planted_region_is_found(row, classes):
-    assert sum(outcomes(localization.alarm, row, 24, 0, classes=classes)) <= 4
-    found = shares(outcomes(localization.recovered, row, 4, 0, classes=classes))
+@pytest.mark.parametrize("row", SOME, ids=lambda row: row.design)
+def test_false_alarms_are_rare_and_a_planted_region_is_found(row):
+    assert sum(outcomes(localization.alarm, row, 60, 0)) <= 8
+    found = shares(outcomes(localization.recovered, row, 4, 0))
     assert found["power"] >= 0.5 and found["stray"] <= 0.25
 
 
 def test_a_local_site_difference_gives_regions_unless_the_sites_are_declared():
     declared = ignored = 0
     for seed in range(12):
-        data = localization.study(Row("sites as folds", "squared", "none"), seed, False)
+        data = localization.study(Row("--fold-column site", age=False), seed, False)
         level = data.design.given_folds.code
-        data = replace(data, X=data.X + np.outer(level, 2 * localization.PLANTED), y=data.y + level)
+        data = replace(data, X=data.X + np.outer(level, 3 * localization.PLANTED), y=data.y + level)
         declared += bool(localization.found_regions(data, seed))
         ignored += bool(localization.found_regions(replace(data, design=StudyDesign()), seed))
     assert declared <= 2 and ignored >= 8
 
 
-@pytest.mark.parametrize("loss", ["squared", "logistic"])
-@pytest.mark.parametrize("design", DESIGNS)
-def test_a_permutation_is_treated_exactly_as_a_real_outcome_would_be(design, loss):
-    data = localization.study(Row(design, loss, "harmonize"), 0, True)
+@pytest.mark.parametrize("outcome", ["score", TWO_CLASSES])
+@pytest.mark.parametrize("design", [row.design for row in SOME])
+def test_a_permutation_is_treated_exactly_as_a_real_outcome_would_be(design, outcome):
+    data = localization.study(Row(design, outcome), 0, True)
     ensemble = ensemble_of(data)
     as_if_real = ensemble_of(ensemble.null.applied_to(data, 0, 3)).evidence((0,))[0]
     permuted = ensemble.evidence((2, 3))[1]
@@ -57,7 +53,7 @@ def test_a_permutation_is_treated_exactly_as_a_real_outcome_would_be(design, los
 
 
 def test_the_null_holds_the_largest_mass_of_any_class():
-    data = localization.study(Row("independent", "logistic", "none"), 0, False, classes=3)
+    data = localization.study(Row("independent", THREE_CLASSES, age=False), 0, False)
     ensemble = ensemble_of(data)
     by_class = np.array(
         [
@@ -69,19 +65,21 @@ def test_the_null_holds_the_largest_mass_of_any_class():
     assert localize(ensemble, data.X.shape[1], 9, in_process).null == pytest.approx(by_class.max(1))
 
 
-@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("design", [row.design for row in SOME])
 def test_halves_are_complementary_and_divide_no_family(design):
-    data = localization.study(Row(design, "squared", "none"), 0, False)
+    data = localization.study(Row(design), 0, False)
     halves, units = ensemble_of(data, 8).halves, data.design.units
     assert len({first.tobytes() for first, _ in halves}) == 8
     for first, second in halves:
-        assert sorted([*first, *second]) == list(data.rows) and 36 <= len(first) <= 60
+        assert (
+            sorted([*first, *second]) == list(data.rows) and 0.35 < len(first) / len(data.y) < 0.65
+        )
         assert units is None or not {*units.labels[first]} & {*units.labels[second]}
 
 
 def test_stability_is_the_mean_vote_of_exact_fits_to_least_squares_residuals(monkeypatch):
     monkeypatch.setattr("fsgl_cli.inference.localization.ensemble.TOL", 1e-10)
-    data = localization.study(Row("sites as folds", "squared", "covariates"), 0, True)
+    data = localization.study(Row("--fold-column site"), 0, True)
     sites = data.design.given_folds.code
     nuisance = np.column_stack([np.eye(4)[sites], data.covariates[0].values])
     both = np.column_stack([data.X, data.y])

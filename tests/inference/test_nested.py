@@ -34,9 +34,9 @@ def test_held_out_outcomes_do_not_touch_their_predictions(n_classes, scope, blen
         np.arange(45),
         kind,
         (Covariate("age", rng.random(45)),),
-        StudyDesign(
-            given_folds=Grouping("fold", np.arange(45) % 3),
-            sites=Grouping("site", np.resize(["a", "b"], 45)),
+        StudyDesign.of(
+            folds=Grouping("fold", np.arange(45) % 3),
+            harmonized=Grouping("site", np.resize(["a", "b"], 45)),
         ),
     )
     methods = (Method("fsgl", 0.2, 0.8, True), Method("fsgl", 1, 1, True))

@@ -65,7 +65,7 @@ def test_a_subject_alone_in_a_level_leaves_the_partial_p_as_it_was():
 
 def test_unrelated_personal_trends_give_few_false_alarms():
     rng, person, visit = np.random.default_rng(0), np.arange(150) // 5, np.arange(150) % 5
-    design, alarms = StudyDesign.of(together=Grouping("person", person)), 0
+    design, alarms = StudyDesign.of(person=Grouping("person", person)), 0
     for seed in range(100):
         predicted, y = rng.standard_normal((2, 30))[:, person] * (visit - 2)
         alarms += correlation_test(predicted, y, np.empty((150, 0)), design, y, seed, 99).p <= 0.05
@@ -75,7 +75,7 @@ def test_unrelated_personal_trends_give_few_false_alarms():
 def test_five_cases_all_found_get_the_binomial_interval():
     y = 1.0 * (np.arange(50) < 5)
     bootstrap = Bootstrap(StudyDesign().resampler(y), 200, 0)
-    found = bootstrap.intervals(TwoClasses(), 2 * y - 1, y, 0 * y)
+    found = bootstrap.intervals(TwoClasses(), 2 * y - 1, y)
     assert found["sensitivity"] == pytest.approx(stats.binomtest(5, 5).proportion_ci())
     assert found["specificity"] == pytest.approx(stats.binomtest(45, 45).proportion_ci())
     assert found["balanced_accuracy"][0] < 0.75

@@ -27,7 +27,7 @@ def test_the_learnt_shares_are_optimal(kind):
         y = 1.0 * (truth > rng.logistic(size=200))
         loss = cp.sum(cp.logistic(cp.multiply(1 - 2 * y, shares @ predicted)))
     cp.Problem(cp.Minimize(loss), [cp.sum(shares) == 1]).solve("CLARABEL")
-    found = best_shares(kind, predicted, y, np.full(4, 0.25))
+    found = best_shares(lambda mixed: kind.errors(mixed, y), predicted, np.full(4, 0.25))
     assert found == pytest.approx(shares.value, abs=1e-3)
 
 

@@ -34,7 +34,7 @@ def multisite(n=90, p=40):
 
 
 def harmonised(X, site, covariates, train, rows, map_sizes=()):
-    design = StudyDesign(sites=Grouping("site", site))
+    design = StudyDesign.of(harmonized=Grouping("site", site))
     data = Dataset(
         X, np.full(len(X), np.nan), train, covariates=covariates, design=design, map_sizes=map_sizes
     )

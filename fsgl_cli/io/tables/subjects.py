@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Cohort:
     table: Table
     id_column: str
     positions: Array  # in the table as read, for 4D files with a volume a row
-    n_rows: int
+    whole: Table  # as read
     left_out: tuple[tuple[str, str], ...] = ()  # ID and reason
     on_mesh: bool = False  # then {hemi} means the hemispheres, even beside a column of that name
 
@@ -34,8 +35,20 @@ class Cohort:
         return len(self.table)
 
     @property
+    def n_rows(self) -> int:
+        return len(self.whole)
+
+    @property
     def ids(self) -> list[str]:
         return self.table.text(self.id_column)
+
+    def among(self, positions: Array | None) -> Array:
+        return np.isin(self.positions, () if positions is None else positions)
+
+    def identifying(self) -> dict[str, list[Any]]:
+        """The columns that tell the rows apart in a result."""
+        rows = {"row": (self.positions + 1).tolist()} if len(set(self.ids)) < len(self) else {}
+        return {"participant_id": self.ids} | rows
 
     def take(self, keep: Array) -> "Cohort":
         rows = np.flatnonzero(keep)
@@ -170,8 +183,19 @@ def _id_column(table: Table, given: str | None) -> str:
     )
 
 
-def cohort_of(table: Table, options: Subjects) -> Cohort:
-    cohort = Cohort(table, _id_column(table, options.id_column), np.arange(len(table)), len(table))
+def _are_scans(cohort: Cohort, columns: Sequence[str]) -> bool:
+    """Whether one of these columns gives all the rows of each ID to one person."""
+    each = (list(zip(cohort.ids, cohort.table.level_keys(name), strict=True)) for name in columns)
+    return any(
+        len({(name, key or row) for row, (name, key) in enumerate(pairs)}) == len(set(cohort.ids))
+        for pairs in each
+    )
+
+
+def cohort_of(table: Table, options: Subjects, people: Sequence[str] = ()) -> Cohort:
+    """IDs may repeat within the sets of the options' person column, or of one of `people`."""
+    scans_of = [*getattr(options, "scan_columns", ()), *filter(table.has, people)]
+    cohort = Cohort(table, _id_column(table, options.id_column), np.arange(len(table)), table)
     cohort = replace(cohort, on_mesh=getattr(options, "mesh", None) is not None)
     if options.where:
         cohort = cohort.where(options.where)
@@ -180,24 +204,27 @@ def cohort_of(table: Table, options: Subjects) -> Cohort:
         raise InputError(
             f"{table.path}, line {lines[ids.index('')]}: '{cohort.id_column}' is blank."
         )
-    if repeated := [name for name, count in Counter(ids).items() if count > 1]:
+    repeated = [name for name, count in Counter(ids).items() if count > 1]
+    if repeated and not _are_scans(cohort, scans_of):
         where = listing(line for line, name in zip(lines, ids, strict=True) if name == repeated[0])
         raise InputError(
             f"{table.path}: duplicate IDs in '{cohort.id_column}': {listing(repeated)} (the first "
             f"on lines {where}). Keep one row a subject, or choose rows with --where."
+            + f" If they are scans of one person, give --person {cohort.id_column}."
+            * hasattr(options, "person")
         )
-    spellings = Counter(map(bare_id, ids))
-    if alike := [name for name in ids if spellings[bare_id(name)] > 1]:
+    spellings = Counter(map(bare_id, set(ids)))
+    if alike := [name for name in dict.fromkeys(ids) if spellings[bare_id(name)] > 1]:
         notify(
             f"{table.path}: the IDs {listing(alike)} look alike, and count as different subjects."
         )
     return cohort
 
 
-def read_cohort(options: Subjects, path: Path | None = None) -> Cohort:
+def read_cohort(options: Subjects, path: Path | None = None, people: Sequence[str] = ()) -> Cohort:
     """The rows that match --where."""
     path = path or options.subjects
     if path is None:
         raise InputError("--subjects ('subjects:' in a config) must name the table of subjects.")
     names = [options.id_column] if options.id_column else ["participant_id", *USUAL_IDS]
-    return cohort_of(read_table(path, options.na_values, names, options.sheet), options)
+    return cohort_of(read_table(path, options.na_values, names, options.sheet), options, people)

@@ -7,7 +7,7 @@ coefficients, scores and predictions one more axis, for the level, before the la
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -131,12 +131,6 @@ class OutcomeKind(ABC):
     @abstractmethod
     def target(self, design: Design, covariates: Covariates, y: Array, rows: Array) -> Target: ...
 
-    def without_images(self, covariates: Covariates, y: Array, rows: Array) -> Baseline:
-        """The best model of these subjects that has only the covariates."""
-        target = self.target(Design(np.empty((0, len(rows)))), covariates, y, rows)
-        free = [loss.free_coefficients(np.zeros(len(rows))) for loss in target.losses]
-        return target.baseline(self.stacked(free))
-
     @abstractmethod
     def predicted(self, score: Array, effect: Array) -> Array:
         """From the model's level plus its image score, and the covariates' effect."""
@@ -174,7 +168,8 @@ class OutcomeKind(ABC):
     def refitted_errors(self, image_score: Array, y: Array, code: Array, columns: Array) -> Array:
         """The errors after the best level for each set in `code` and the best slopes on `columns`.
 
-        The columns have a mean of 0 in each set, and a length of 1 or less.
+        The columns have a mean of 0 in each set, and a length of 1 or less. The score may have
+        any level in each set.
         """
 
     def scarcest(self, observed: Array) -> dict[str, tuple[Array, float]]:
@@ -191,6 +186,13 @@ class OutcomeKind(ABC):
         """The scores of each resample; `metrics` says what `counts` holds."""
 
     @abstractmethod
+    def ranking_within(self, predicted: Array, y: Array, code: Array) -> tuple[float, Array]:
+        """The r or AUC that compares subjects only within sets, and each set's own.
+
+        A constant prediction scores as chance does. A set with one outcome has NaN.
+        """
+
+    @abstractmethod
     def prediction_columns(
         self, predicted: Array, effect: Array, y: Array | None
     ) -> dict[str, Any]:
@@ -199,13 +201,6 @@ class OutcomeKind(ABC):
     def confusion(self, predicted: Array, observed: Array) -> list[dict[str, Any]]:
         """The rows of confusion.tsv, if this kind has one."""
         return []
-
-    @abstractmethod
-    def in_words(self, scores: Mapping[str, Any], without: Mapping[str, Any] | None) -> str:
-        """The main scores, as sentences that can follow 'In 30 subjects, '.
-
-        `without` holds the scores of the covariates alone, if there are any.
-        """
 
     @abstractmethod
     def panels(self, predicted: Array, observed: Array, without: Array | None) -> list[Panel]:

@@ -1,8 +1,11 @@
 """What two classes and several have in common."""
 
+from abc import abstractmethod
+
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.model.metrics import means
 from fsgl_cli.model.outcomes.base import Covariates, OutcomeKind
 
 
@@ -17,3 +20,13 @@ class Classes(OutcomeKind):
 
     def strata(self, covariates: Covariates, y: Array, rows: Array) -> Array:
         return np.asarray(y[rows])
+
+    @abstractmethod
+    def _aucs(self, predicted: Array, observed: Array, counts: Array) -> Array: ...
+
+    def ranking_within(self, predicted: Array, y: Array, code: Array) -> tuple[float, Array]:
+        """The sets' mean, weighted by size."""
+        sizes = np.bincount(code)
+        members = np.split(np.argsort(code, kind="stable"), np.cumsum(sizes)[:-1])
+        each = np.array([self._aucs(predicted[..., m], y[m], np.ones(len(m))) for m in members])
+        return float(means(np.nan_to_num(each), sizes * ~np.isnan(each))), each

@@ -1,6 +1,5 @@
 """A score, fitted by least squares after the covariates are regressed out of it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.exchangeability import Exchange
-from fsgl_cli.design.grouping import set_means
+from fsgl_cli.design.grouping import centred_within
 from fsgl_cli.model import metrics
 from fsgl_cli.model.covariates import Adjustment, left_inverse, unexplained_by
 from fsgl_cli.model.metrics import Scores
@@ -16,7 +15,6 @@ from fsgl_cli.model.outcomes.base import Baseline, Column, Covariates, OutcomeKi
 from fsgl_cli.model.outcomes.panels import Panel, Scatter
 from fsgl_cli.solver.design import Design
 from fsgl_cli.solver.losses import Loss, SquaredLoss, unit_columns
-from fsgl_cli.text import shown
 
 
 @dataclass(frozen=True)
@@ -86,8 +84,19 @@ class Continuous(OutcomeKind):
         return np.asarray((observed - predicted) ** 2)
 
     def refitted_errors(self, image_score: Array, y: Array, code: Array, columns: Array) -> Array:
-        left = y - image_score
-        return np.asarray(unexplained_by(columns)(left - set_means(left, code)[code]) ** 2)
+        left = centred_within(y - image_score, code)
+        return np.asarray(unexplained_by(columns)(left) ** 2)
+
+    def ranking_within(self, predicted: Array, y: Array, code: Array) -> tuple[float, Array]:
+        """The correlation once each set is centred, which unlike a mean of r suits tiny sets."""
+        raw = np.column_stack([predicted, y])
+        a, b = centred_within(raw, code).T
+        sums = np.array([np.bincount(code, part) for part in (a * b, a * a, b * b)])
+        sums[1:] *= sums[1:] > 1e-20 * np.sum(raw**2, axis=0)[:, None]  # else only rounding error
+        product, first, second = np.column_stack([sums.sum(axis=1), sums])
+        r = product / np.sqrt(np.where(first * second > 0, first * second, np.inf))
+        r = np.where(second > 0, np.clip(r, -1, 1), np.nan)
+        return float(r[0]), r[1:]
 
     def scores(self, predicted: Array, observed: Array) -> Scores:
         found = metrics.as_scores(
@@ -116,14 +125,6 @@ class Continuous(OutcomeKind):
 
     def _target_name(self, adjusted: bool) -> str:
         return f"adjusted {self.column}" if adjusted else self.column
-
-    def in_words(self, scores: Mapping[str, Any], without: Mapping[str, Any] | None) -> str:
-        r, r2 = scores["r"], scores["r2"]
-        return (
-            f"the model predicted {self._target_name(without is not None)} with mean squared error "
-            f"{shown(scores['mse'])}, r = {'undefined' if r is None else shown(r)} and R² = "
-            f"{shown(r2)}."
-        ) + " That is no better than these subjects' own mean." * (r2 is not None and r2 <= 0)
 
     def panels(self, predicted: Array, observed: Array, without: Array | None) -> list[Panel]:
         return [Scatter(predicted, observed, self._target_name(without is not None))]

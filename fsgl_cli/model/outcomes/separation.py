@@ -34,7 +34,7 @@ def _pure_levels(name: str, pure: list[str], of_several: tuple[str, str] | None)
     if of_several:
         fault = f"level {listing(pure)} has none of that class, or no other"
         advice += " Or leave the class out with --where '{}!={}'.".format(*of_several)
-    return fault, f"{advice} For localize, give --permute-within {name} in place of the covariate."
+    return fault, f"{advice} If these are sites, give --site {name} in place of the covariate."
 
 
 def check_overlap(

@@ -4,7 +4,6 @@
 minimises the deviance of those, which is what keeps them calibrated.
 """
 
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -13,6 +12,7 @@ from scipy.special import log_expit, log_softmax, logit
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.grouping import centred_within
 from fsgl_cli.errors import DataError, listing
 from fsgl_cli.model import metrics
 from fsgl_cli.model.covariates import Adjustment, encode, learn_codings
@@ -26,7 +26,6 @@ from fsgl_cli.model.outcomes.separation import check_overlap
 from fsgl_cli.model.outcomes.two_classes import TwoClasses, pair_slopes
 from fsgl_cli.solver.design import Design
 from fsgl_cli.solver.losses import LogisticLoss, Loss
-from fsgl_cli.text import shown
 
 
 def log_probabilities(log_odds: Array) -> Array:
@@ -44,7 +43,7 @@ class SeveralClasses(Classes):
         regression="one-against-the-rest logistic",
         as_numbers="each class against the rest, coded as 1 or 0,",
     )
-    error_score, main_scores = "deviance", ("balanced_accuracy", "auc")
+    error_score, main_scores = "deviance", ("auc", "balanced_accuracy")
     ranking_score, covariates_in_loss, curvature = "auc", True, TwoClasses.curvature
 
     @property
@@ -130,7 +129,8 @@ class SeveralClasses(Classes):
     def refitted_errors(self, image_score: Array, y: Array, code: Array, columns: Array) -> Array:
         counts = self.quantities(y).sum(axis=1, keepdims=True) + 0.5
         usual = logit(counts / counts.sum())
-        return refitted_deviances(log_expit(usual + image_score), y, code, columns)
+        score = centred_within(image_score.T, code).T
+        return refitted_deviances(log_expit(usual + score), y, code, columns)
 
     def scarcest(self, observed: Array) -> dict[str, tuple[Array, float]]:
         present, counts = np.unique(observed, return_counts=True)
@@ -146,16 +146,19 @@ class SeveralClasses(Classes):
             f"auc_of_{level}": metrics.auc(score, case) for level, score, case in each
         }
 
+    def _aucs(self, predicted: Array, observed: Array, counts: Array) -> Array:
+        each = zip(log_probabilities(predicted), self.quantities(observed), strict=True)
+        return metrics.mean_of_defined([metrics.aucs(*pair, counts) for pair in each])
+
     def resampled_scores(
         self, predicted: Array, observed: Array, counts: Array
     ) -> dict[str, Array]:
         """AUC and balanced accuracy are means over the classes that a resample has."""
         logs, member = log_probabilities(predicted), self.quantities(observed)
         right = 1.0 * (predicted.argmax(axis=0) == observed)
-        areas = [metrics.aucs(*pair, counts) for pair in zip(logs, member, strict=True)]
         recalls = [metrics.means(right, counts * case) for case in member]
         return {
-            "auc": metrics.mean_of_defined(areas),
+            "auc": self._aucs(predicted, observed, counts),
             "accuracy": metrics.means(right, counts),
             "balanced_accuracy": metrics.mean_of_defined(recalls),
             "brier": metrics.means(np.sum((np.exp(logs) - member) ** 2, axis=0), counts),
@@ -181,24 +184,6 @@ class SeveralClasses(Classes):
             {"observed": level} | dict(zip(names, row, strict=True))
             for level, row in zip(self.map_levels, counts, strict=True)
         ]
-
-    def in_words(self, scores: Mapping[str, Any], without: Mapping[str, Any] | None) -> str:
-        def beside(name: str) -> str:
-            alone = f" ({shown(without[name])} without the images)" if without else ""
-            return f"{shown(scores[name])}{alone}"
-
-        model = "covariates and images together" if without else "the model"
-        present = [level for level in self.map_levels if scores[f"auc_of_{level}"] is not None]
-        if not present:
-            return f"all of one class of {self.name}, {model} had accuracy {beside('accuracy')}."
-        each = (f"{level} {shown(scores[f'auc_of_{level}'], 2)}" for level in present)
-        # A model that never names an absent class guesses among the others only.
-        chance = "up to " * (len(present) < len(self.map_levels)) + shown(1 / len(present))
-        return (
-            f"{model} had balanced accuracy {beside('balanced_accuracy')} over {len(present)} "
-            f"classes of {self.name}, where chance is {chance}, and mean AUC {beside('auc')}. "
-            f"Each class against the rest had AUC: {listing(each, 20)}."
-        )
 
     def panels(self, predicted: Array, observed: Array, without: Array | None) -> list[Panel]:
         probability = np.exp(log_probabilities(predicted))

@@ -1,6 +1,5 @@
 """Two classes, fitted by logistic regression with the covariates as unpenalised terms."""
 
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -21,7 +20,6 @@ from fsgl_cli.model.outcomes.refitting import refitted_deviances
 from fsgl_cli.model.outcomes.separation import check_overlap, separates
 from fsgl_cli.solver.design import Design
 from fsgl_cli.solver.losses import LogisticLoss, Loss
-from fsgl_cli.text import shown
 
 
 def _unpenalised(y: Array, columns: Array) -> Loss:
@@ -128,11 +126,14 @@ class TwoClasses(Classes):
         )
         return {"n": len(observed), **found, "auc": metrics.auc(predicted, observed)}
 
+    def _aucs(self, predicted: Array, observed: Array, counts: Array) -> Array:
+        return metrics.aucs(predicted, observed, counts)
+
     def resampled_scores(
         self, predicted: Array, observed: Array, counts: Array
     ) -> dict[str, Array]:
         return {
-            "auc": metrics.aucs(predicted, observed, counts),
+            "auc": self._aucs(predicted, observed, counts),
             **metrics.decisions(predicted > 0, observed, counts),
             "brier": metrics.means((expit(predicted) - observed) ** 2, counts),
             "deviance": metrics.means(self.errors(predicted, observed), counts),
@@ -143,18 +144,6 @@ class TwoClasses(Classes):
     ) -> dict[str, Any]:
         columns = {"predicted": self.levels.names(predicted > 0), "probability": expit(predicted)}
         return columns if y is None else columns | {"observed": self.levels.names(y)}
-
-    def in_words(self, scores: Mapping[str, Any], without: Mapping[str, Any] | None) -> str:
-        def beside(name: str) -> str:
-            alone = f" ({shown(without[name])} without the images)" if without else ""
-            return f"{shown(scores[name])}{alone}"
-
-        model = "covariates and images together" if without else "the model"
-        return (
-            f"{model} had AUC {beside('auc')}, balanced accuracy {beside('balanced_accuracy')} "
-            f"and Brier score {beside('brier')} for {self.name} = {self.levels.positive} against "
-            f"{self.levels.negative}. Chance is 0.5 for the first two."
-        )
 
     def panels(self, predicted: Array, observed: Array, without: Array | None) -> list[Panel]:
         return [

@@ -44,10 +44,10 @@ def _gathered(X: Array, rows: Array, columns: Array) -> Array:
 
 
 def _traits(data: Dataset, rows: Array, columns: Array, codings: tuple[Coding, ...]) -> Traits:
-    sites = data.design.sites
+    sites = data.design.harmonized
     return Traits(
         encode(codings, data.covariates, rows)[:, 1:],
-        None if sites is None else sites.labels[rows],
+        None if sites is None else sites.spelt[rows],
         columns,
         data.map_sizes,
     )

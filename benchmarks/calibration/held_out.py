@@ -1,0 +1,81 @@
+"""What predict and compare conclude from one simulated test set."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks.calibration.prediction import (
+    FRESH_STUDIES,
+    PLANTED,
+    predicted,
+    recipe_of,
+    truly_removed,
+)
+from benchmarks.calibration.studies import Population
+from fsgl_cli.inference.association import confound_test
+from fsgl_cli.inference.headline import Scoring
+from fsgl_cli.inference.held_out import score_held_out
+from fsgl_cli.inference.intervals import Bootstrap
+from fsgl_cli.model.recipe import RIDGE
+from fsgl_cli.model.training import train
+
+SMALL, LARGE = 0.5, 2.0  # test sets, in studies
+RIDGE_LAMBDA, DRAWS = 20.0, 200
+
+
+def _scored(model, alone, test, seed):
+    found, without = predicted(model, alone, test)
+    return found, score_held_out(Scoring(test, test.rows), found, without, seed, DRAWS, 99)
+
+
+def _test_set(population, times):
+    test = population.draw(times)
+    return replace(test, design=replace(test.design, roles=replace(test.design.roles, folds=None)))
+
+
+def alarms(row, seed, times):
+    """Under the null: whether the result's p, and that of a confound, is at most 0.05."""
+    population = Population(row, 0 * PLANTED, [seed, 1])
+    data, test = population.draw(), _test_set(population, times)
+    found, held_out = _scored(
+        train(data, recipe_of(row), []).model, data.without_images(), test, seed
+    )
+    scores, confound = np.atleast_2d(found.image_score), population.unrelated_column(test)
+    each = {"confound": confound_test(scores, confound, test.design, seed, 99)[1]}
+    each |= {} if data.kind.is_classes else {"p": held_out.headline.p or 1.0}
+    return {name: p <= 0.05 for name, p in each.items()}
+
+
+def covered(row, seed, times):
+    """Whether each interval holds what the fitted models achieve in a great many new subjects."""
+    population = Population(row, PLANTED, [seed, 2])
+    data = population.draw()
+    kind = data.kind
+    test, fresh, alone = (
+        _test_set(population, times),
+        _test_set(population, FRESH_STUDIES),
+        data.without_images(),
+    )
+    recipes = recipe_of(row), replace(recipe_of(row), methods=(RIDGE,), lams=(RIDGE_LAMBDA,))
+    ours, ridge = (train(data, recipe, []).model for recipe in recipes)
+    found, held_out = _scored(ours, alone, test, seed)
+    truth = truly_removed(ours, alone, fresh)
+    pairs = [[predicted(model, alone, d)[0] for model in (ours, ridge)] for d in (test, fresh)]
+    if held_out.scoring.within.sets:
+        errors, true = (
+            [Scoring(d, d.rows).within.errors(each.image_score, d.y)[0] for each in pair]
+            for d, pair in zip((test, fresh), pairs, strict=True)
+        )
+        paired = held_out.scoring.jackknife(True).difference(*errors)[1]
+    else:
+        true = [kind.errors(each.predicted, each.observed) for each in pairs[1]]
+        both = found.predicted, pairs[0][1].predicted, found.observed
+        paired = Bootstrap(held_out.resampler, DRAWS, seed).differences(kind, *both)[
+            kind.error_score
+        ][1]
+    low, high = held_out.headline.interval or (np.nan, np.nan)
+    return {
+        "bias": held_out.headline.error_removed - truth,
+        "interval": low <= truth <= high,
+        "paired": paired[0] <= np.mean(true[0] - true[1]) <= paired[1],
+    }
