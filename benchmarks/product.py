@@ -15,12 +15,12 @@ from fsgl_cli import (
 from fsgl_cli.commands import seedmap
 from fsgl_cli.io.files import checksum
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.recipe import Method, Recipe
-from fsgl_cli.model.training import prepare
+from fsgl_cli.model.spec import Method, Recipe
+from fsgl_cli.model.tuning.training import prepare
 from fsgl_cli.options.commands import Seedmap
 from fsgl_cli.simulation.scenarios import PAIRS
 from fsgl_cli.solver.warmup import compile_kernels
-from fsgl_cli.study import seedmap_plan
+from fsgl_cli.study.plans import seedmap_plan
 
 
 def _structure(cohort):

@@ -9,7 +9,7 @@ from benchmarks.measure import measure, ratio, record, timed
 from fsgl_cli import grid_edges
 from fsgl_cli.solver.admm import solve_path
 from fsgl_cli.solver.ceiling import lambda_ceiling
-from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.design_matrix import Design
 from fsgl_cli.solver.losses import LogisticLoss, SquaredLoss
 from fsgl_cli.solver.penalty import Penalty, Weights
 from fsgl_cli.solver.problem import Problem

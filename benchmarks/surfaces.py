@@ -17,7 +17,7 @@ from benchmarks import data
 from benchmarks.measure import ratio, record, run_command
 from fsgl_cli import grid_edges
 from fsgl_cli.io.surfaces.gifti import mesh_bytes
-from fsgl_cli.spaces.surface.form import Surfaces
+from fsgl_cli.spaces.surface.image_format import Surfaces
 
 N_SUBJECTS, N_MESH, N_SUBCORTEX = 175, 32_492, 31_870
 N_CORTEX = {"Left": 29_696, "Right": 29_716}  # as in the Human Connectome Project's files

@@ -12,14 +12,14 @@ from fsgl_cli import grid_edges
 from fsgl_cli.connectivity import ward
 from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.design.study_design import StudyDesign
+from fsgl_cli.model.comparators.decoders import Lattice
+from fsgl_cli.model.comparators.peers import fit_peer
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.decoders import Lattice
 from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import Continuous, SeveralClasses, TwoClasses
 from fsgl_cli.model.outcomes.several_classes import log_probabilities
-from fsgl_cli.model.peers import fit_peer
-from fsgl_cli.model.recipe import ELASTIC_NET, Recipe, methods_of, pairs_of
-from fsgl_cli.model.training import prepare, train
+from fsgl_cli.model.spec import ELASTIC_NET, Recipe, methods_of, pairs_of
+from fsgl_cli.model.tuning.training import prepare, train
 from fsgl_cli.tasks import in_process
 
 N_FOLDS = 5

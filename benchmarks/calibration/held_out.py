@@ -16,8 +16,8 @@ from fsgl_cli.inference.association import confound_test
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.held_out import score_held_out
 from fsgl_cli.inference.intervals import Bootstrap
-from fsgl_cli.model.recipe import RIDGE
-from fsgl_cli.model.training import train
+from fsgl_cli.model.spec import RIDGE
+from fsgl_cli.model.tuning.training import train
 
 SMALL, LARGE = 0.5, 2.0  # test sets, in studies
 RIDGE_LAMBDA, DRAWS = 20.0, 200

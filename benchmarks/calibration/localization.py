@@ -7,7 +7,7 @@ from benchmarks.calibration.studies import Population
 from fsgl_cli import grid_edges
 from fsgl_cli.inference.localization.ensemble import Ensemble
 from fsgl_cli.inference.null import Null, permutation_p
-from fsgl_cli.model.recipe import Method, Recipe
+from fsgl_cli.model.spec import Method, Recipe
 
 N_PAIRS = 1  # of half-samples; more would only make the same test steadier, and slower
 RECIPE = Recipe((Method("fsgl", 1.0, 0.5),), edges=grid_edges(np.ones(SHAPE)))

@@ -10,8 +10,8 @@ from fsgl_cli.inference.nested import Nested, evaluate, fold_errors, relative_lo
 from fsgl_cli.inference.nested_scores import NestedScores
 from fsgl_cli.inference.null import Null, permutation_p
 from fsgl_cli.model.linear import prediction
-from fsgl_cli.model.recipe import Method, Recipe
-from fsgl_cli.model.training import train
+from fsgl_cli.model.spec import Method, Recipe
+from fsgl_cli.model.tuning.training import train
 from fsgl_cli.tasks import in_process
 
 SHAPE, FRESH_STUDIES = (6, 5), 20

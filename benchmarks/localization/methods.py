@@ -13,8 +13,8 @@ from fsgl_cli.inference.localization.ensemble import Ensemble
 from fsgl_cli.inference.localization.significance import localize
 from fsgl_cli.inference.null import Null
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.recipe import Method, Recipe
-from fsgl_cli.study.localization_plan import ALPHA, GAMMA
+from fsgl_cli.model.spec import Method, Recipe
+from fsgl_cli.study.plans.localization import ALPHA, GAMMA
 from fsgl_cli.tasks import in_process
 
 LEVEL = 0.05

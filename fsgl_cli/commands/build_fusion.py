@@ -5,7 +5,7 @@ from fsgl_cli.io.hemispheres import HEMI
 from fsgl_cli.notices import collected
 from fsgl_cli.options.commands import BuildFusion
 from fsgl_cli.pipeline.recording import Made, Summary, produce_file
-from fsgl_cli.spaces.forms import form_of
+from fsgl_cli.spaces.formats import form_of
 
 
 def run(options: BuildFusion) -> Summary:

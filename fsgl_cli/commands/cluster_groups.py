@@ -18,7 +18,7 @@ from fsgl_cli.spaces.labels import (
     read_stack,
 )
 from fsgl_cli.study.correlations import correlate
-from fsgl_cli.study.groups_plan import GroupsPlan, check_count, plan_groups
+from fsgl_cli.study.plans.groups import GroupsPlan, check_count, plan_groups
 
 Groups = tuple[Array, str, dict[str, Any]]  # with a summary and details for the record
 

@@ -12,25 +12,25 @@ from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.held_out import score_held_out
 from fsgl_cli.inference.intervals import Bootstrap, Interval
 from fsgl_cli.io.tables.table import as_rows, table_bytes
-from fsgl_cli.model.blend import member_table
-from fsgl_cli.model.decoders import Lattice
+from fsgl_cli.model.comparators.decoders import Lattice
+from fsgl_cli.model.comparators.peers import PeerFit, fit_peer
+from fsgl_cli.model.comparators.timing import Stopwatch
 from fsgl_cli.model.diagnosis import diagnosis_scores
 from fsgl_cli.model.linear import LinearModel, Prediction, without_images
-from fsgl_cli.model.peers import PeerFit, fit_peer
-from fsgl_cli.model.recipe import RIDGE
-from fsgl_cli.model.timing import Stopwatch
-from fsgl_cli.model.trained import Trained
-from fsgl_cli.model.training import train_each
-from fsgl_cli.model.tuning import cv_table
+from fsgl_cli.model.spec import RIDGE
+from fsgl_cli.model.tuning.blend import member_table
+from fsgl_cli.model.tuning.cross_validation import cv_table
+from fsgl_cli.model.tuning.trained import Trained
+from fsgl_cli.model.tuning.training import train_each
 from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Compare
 from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
-from fsgl_cli.report.procedure import Compared, Procedure
+from fsgl_cli.report.methods.record import Compared, Procedure
 from fsgl_cli.spaces.features import Features
-from fsgl_cli.study import recipes
+from fsgl_cli.study import specs
 from fsgl_cli.study.inputs import Upstream
 from fsgl_cli.study.loading import Study, load_study
-from fsgl_cli.study.plans import ComparePlan, plan_compare
+from fsgl_cli.study.plans.analyses import ComparePlan, plan_compare
 from fsgl_cli.study.sources import sources_of
 
 Row = dict[str, Any]
@@ -110,7 +110,7 @@ class _Judge:
             row |= {"method": "blend", "alpha": None, "gamma": None, "lambda": None}
         of_fit = {
             "adaptive": method.adaptive,
-            "cv_optimistic": recipes.is_optimistic(trained, self.options),
+            "cv_optimistic": specs.is_optimistic(trained, self.options),
             "n_nonzero": trained.n_nonzero,
             "duality_gap": trained.gap,
             "converged": trained.converged,
@@ -144,7 +144,7 @@ def _peer(
 
 def _make(workspace: Workspace, plan: ComparePlan, options: Compare) -> list[str]:
     study, cohort = load_study(plan.inputs, options, workspace.run.jobs), plan.inputs.cohort
-    recipe, watch = recipes.for_study(plan.recipe, study), Stopwatch(workspace.run)
+    recipe, watch = specs.for_study(plan.recipe, study), Stopwatch(workspace.run)
     with about(cohort.table.path):
         # Times differ from run to run, so only --peers asks for them.
         run = watch if options.peers else workspace.run
@@ -160,13 +160,13 @@ def _make(workspace: Workspace, plan: ComparePlan, options: Compare) -> list[str
         if trained.blend:
             workspace.write("members.tsv", table_bytes(member_table(trained.blend)))
             continue
-        recipes.warn_of_fit(trained, options, row["method"])
+        specs.warn_of_fit(trained, options, row["method"])
         curve = as_rows(cv_table([trained.curve] if trained.curve else []))
         tuning += [{"method": row["method"]} | point for point in curve]
     compared += [
         _peer(name, ridge, plan, judge, workspace) for name in dict.fromkeys(options.peers)
     ]
-    from fsgl_cli.report.comparison import compare_page
+    from fsgl_cli.report.pages.comparison import compare_page
 
     rows = [each.row for each in compared]
     header = dict.fromkeys(name for row in rows[1:] for name in row)  # ridge's row has fewer

@@ -14,11 +14,11 @@ from fsgl_cli.io.tables.table import as_rows, table_bytes
 from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Evaluate
 from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
-from fsgl_cli.report.procedure import Procedure
-from fsgl_cli.study import recipes
+from fsgl_cli.report.methods.record import Procedure
+from fsgl_cli.study import specs
 from fsgl_cli.study.inputs import StudyInputs, Upstream
 from fsgl_cli.study.loading import load_study
-from fsgl_cli.study.plans import EvaluatePlan, plan_evaluate
+from fsgl_cli.study.plans.analyses import EvaluatePlan, plan_evaluate
 from fsgl_cli.study.sources import sources_of
 
 CHOSEN = ("alpha", "gamma", "lambda", "n_nonzero", "duality_gap", "ridge_share")
@@ -90,12 +90,12 @@ def _permutation_rows(found: Evaluation) -> list[dict[str, Any]]:
 
 def _make(workspace: Workspace, plan: EvaluatePlan, options: Evaluate) -> list[str]:
     study, cohort = load_study(plan.inputs, options, workspace.run.jobs), plan.inputs.cohort
-    data, recipe = study.data, recipes.for_study(plan.nested.recipe, study)
+    data, recipe = study.data, specs.for_study(plan.nested.recipe, study)
     with about(cohort.table.path):
         nested = replace(plan.nested, data=data, recipe=recipe)
         found = evaluate(nested, plan.null, options.permutations, workspace.run)
     workspace.computed()
-    from fsgl_cli.report.evaluation import EvaluateResult, evaluate_page
+    from fsgl_cli.report.pages.evaluation import EvaluateResult, evaluate_page
 
     _warn(found)
     scoring = NestedScores(nested, found)

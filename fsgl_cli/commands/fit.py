@@ -5,23 +5,23 @@ from typing import Any
 from fsgl_cli.errors import about, counted
 from fsgl_cli.inference.stability import Stability, bootstrap, resampler_of
 from fsgl_cli.io.tables.table import as_rows, name_key, table_bytes
-from fsgl_cli.model.blend import member_table
 from fsgl_cli.model.diagnosis import Threshold
 from fsgl_cli.model.interpretation import forward_pattern
-from fsgl_cli.model.trained import Trained
-from fsgl_cli.model.training import train
-from fsgl_cli.model.tuning import cv_table
+from fsgl_cli.model.tuning.blend import member_table
+from fsgl_cli.model.tuning.cross_validation import cv_table
+from fsgl_cli.model.tuning.trained import Trained
+from fsgl_cli.model.tuning.training import train
 from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Fit
 from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
 from fsgl_cli.report.map_tables import cluster_table, group_table
-from fsgl_cli.report.procedure import Procedure
+from fsgl_cli.report.methods.record import Procedure
 from fsgl_cli.spaces.features import level_stems
 from fsgl_cli.stored.model_folder import StoredModel, fingerprint, save_model
-from fsgl_cli.study import recipes
+from fsgl_cli.study import specs
 from fsgl_cli.study.inputs import Upstream
 from fsgl_cli.study.loading import Study, load_study
-from fsgl_cli.study.plans import FitPlan, plan_fit
+from fsgl_cli.study.plans.analyses import FitPlan, plan_fit
 from fsgl_cli.study.roles import older_options
 from fsgl_cli.study.sources import sources_of
 
@@ -50,7 +50,7 @@ def _facts(trained: Trained, study: Study, options: Fit) -> dict[str, Any]:
         facts["adaptive_scope"] = options.adaptive_scope
     if trained.curve is not None:
         facts["cv_error"], facts["cv_se"] = trained.cv_error_and_se
-        facts["cv_optimistic"] = recipes.is_optimistic(trained, options)
+        facts["cv_optimistic"] = specs.is_optimistic(trained, options)
         facts["search"] = options.search
         facts["n_unconverged_tuning_fits"] = trained.n_unconverged_tuning
     if trained.blend:
@@ -110,7 +110,7 @@ def _make(workspace: Workspace, plan: FitPlan, options: Fit) -> list[str]:
     )
     data, features = study.data, study.features
     regions = plan.atlas.regions_of(features.union) if plan.atlas else None
-    recipe = recipes.for_study(plan.recipe, study)
+    recipe = specs.for_study(plan.recipe, study)
     workspace.expect_report(
         features.union, "auc" in data.kind.main_scores or columns.case is not None
     )
@@ -119,9 +119,9 @@ def _make(workspace: Workspace, plan: FitPlan, options: Fit) -> list[str]:
         threshold = None if columns.case is None else trained.threshold(columns.case)
     stability = _stability(workspace, trained, options)
     workspace.computed()
-    from fsgl_cli.report.fit import FitResult, fit_page
+    from fsgl_cli.report.pages.fit import FitResult, fit_page
 
-    recipes.warn_of_fit(trained, options)
+    specs.warn_of_fit(trained, options)
     model = _stored(trained, study, threshold, options)
     save_model(model, workspace.write)
     maps = {"pattern": forward_pattern(trained.model, data)}

@@ -8,18 +8,18 @@ from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Localize
 from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
 from fsgl_cli.report.map_tables import region_table
-from fsgl_cli.report.procedure import Procedure
+from fsgl_cli.report.methods.record import Procedure
 from fsgl_cli.spaces.features import level_stems
-from fsgl_cli.study import recipes
+from fsgl_cli.study import specs
 from fsgl_cli.study.inputs import Upstream
 from fsgl_cli.study.loading import load_study
-from fsgl_cli.study.localization_plan import LocalizePlan, plan_localize
+from fsgl_cli.study.plans.localization import LocalizePlan, plan_localize
 from fsgl_cli.study.sources import sources_of
 
 
 def _make(workspace: Workspace, plan: LocalizePlan, options: Localize) -> list[str]:
     study, cohort = load_study(plan.inputs, options, workspace.run.jobs), plan.inputs.cohort
-    data, features, recipe = study.data, study.features, recipes.for_study(plan.recipe, study)
+    data, features, recipe = study.data, study.features, specs.for_study(plan.recipe, study)
     names = plan.atlas.regions_of(features.union) if plan.atlas else None
     workspace.expect_report(features.union, has_classes=False)  # it draws no ROC curve
     with about(cohort.table.path):
@@ -31,7 +31,7 @@ def _make(workspace: Workspace, plan: LocalizePlan, options: Localize) -> list[s
         )
     found = localize(ensemble, len(features), options.permutations, workspace.run)
     workspace.computed()
-    from fsgl_cli.report.localization import LocalizeResult, localize_page
+    from fsgl_cli.report.pages.localization import LocalizeResult, localize_page
 
     if found.n_unconverged:
         notify(f"{counted(found.n_unconverged, 'fit')} did not converge. Raise --max-iter.")

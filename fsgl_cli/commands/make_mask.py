@@ -15,7 +15,7 @@ from fsgl_cli.spaces.labels import (
     read_labels,
     read_stack,
 )
-from fsgl_cli.study.mask_plan import plan_mask
+from fsgl_cli.study.plans.mask import plan_mask
 
 
 def _from_atlas(atlas: ImageFile, whole: Space, options: MakeMask) -> Array:

@@ -22,8 +22,8 @@ from fsgl_cli.options.commands import Predict
 from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
 from fsgl_cli.stored.model_folder import fingerprint
 from fsgl_cli.study import maps
-from fsgl_cli.study.map_checks import check_gaps, check_maps
-from fsgl_cli.study.prediction_plan import PredictPlan, plan_predict
+from fsgl_cli.study.checks.maps import check_gaps, check_maps
+from fsgl_cli.study.plans.prediction import PredictPlan, plan_predict
 
 
 def _read(plan: PredictPlan, jobs: int) -> tuple[Dataset, dict[str, MapCheck]]:
@@ -111,9 +111,9 @@ def _make(workspace: Workspace, plan: PredictPlan, seed: int) -> list[str]:
     if plan.y is None and plan.case is None and not plan.confounds:
         return unscored
 
-    from fsgl_cli.report.map_checks import map_check_section
-    from fsgl_cli.report.predictions import Scored
-    from fsgl_cli.report.test_set import predict_page
+    from fsgl_cli.report.pages.test_set import predict_page
+    from fsgl_cli.report.sections.map_checks import map_check_section
+    from fsgl_cli.report.sections.predictions import Scored
 
     without, signed = _without_images(plan, data), None
     held_out = _held_out(plan, data, found, without, seed)

@@ -67,7 +67,7 @@ def run(options: RunConfig, pipeline: Pipeline, typed: dict[str, Given]) -> Summ
 
     def make(workspace: Workspace) -> list[str]:
         from fsgl_cli.report.page import write_report
-        from fsgl_cli.report.run import run_page
+        from fsgl_cli.report.pages.run import run_page
 
         page = run_page(
             {step: (chosen.out, outcome.summary) for step, (chosen, outcome) in done.items()}

@@ -16,10 +16,11 @@ from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Seedmap
 from fsgl_cli.options.values import relative
 from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
-from fsgl_cli.report import seedmap_methods
+from fsgl_cli.report.methods import seedmap_methods
 from fsgl_cli.spaces.base import Space
-from fsgl_cli.study import maps, seedmap_plan
-from fsgl_cli.study.seedmap_plan import SeedmapPlan
+from fsgl_cli.study import maps
+from fsgl_cli.study.plans import seedmap_plan
+from fsgl_cli.study.plans.seedmap_plan import SeedmapPlan
 from fsgl_cli.tasks import Result
 
 

@@ -9,7 +9,7 @@ from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Simulate
 from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
 from fsgl_cli.simulation import scenarios
-from fsgl_cli.study.simulation_plan import scenarios_of
+from fsgl_cli.study.plans.simulation import scenarios_of
 from fsgl_cli.tasks import Result
 
 CRITERIA = ("cv_error", "mse_beta", "mse_test")
@@ -54,7 +54,7 @@ def run(options: Simulate) -> Summary:
         results = workspace.run(scenarios.run_repeat, seed, repeats, "Simulation")
         workspace.computed()
         from fsgl_cli.io.tables.table import table_bytes
-        from fsgl_cli.report.simulation import study_page
+        from fsgl_cli.report.pages.simulation import study_page
 
         found = {name: results[k :: len(names)] for k, name in enumerate(names)}
         rows: Rows = [

@@ -13,8 +13,8 @@ from fsgl_cli.execution.entries import load, store
 from fsgl_cli.execution.keys import key_of
 from fsgl_cli.execution.local import LocalWorkers, dealt
 from fsgl_cli.execution.progress import progress
+from fsgl_cli.execution.running_sum import Checkpoint, Total
 from fsgl_cli.execution.threads import in_threads
-from fsgl_cli.execution.totals import Checkpoint, Total
 from fsgl_cli.options.running import Everywhere
 from fsgl_cli.tasks import Items, Result, Task, call
 

@@ -15,9 +15,9 @@ from fsgl_cli.inference.null import Null, permutation_p
 from fsgl_cli.inference.within import Within
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.linear import without_images
-from fsgl_cli.model.recipe import RIDGE, RIDGES, Recipe
-from fsgl_cli.model.trained import Trained
-from fsgl_cli.model.training import train
+from fsgl_cli.model.spec import RIDGE, RIDGES, Recipe
+from fsgl_cli.model.tuning.trained import Trained
+from fsgl_cli.model.tuning.training import train
 from fsgl_cli.tasks import Result, Runner
 
 _OF_PERMUTATIONS = ("error", "error_without", "n_unconverged", "rows", "image_score", "y")

@@ -8,8 +8,8 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.design.resampling import Resampler
 from fsgl_cli.errors import DataError
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.paths import FitSetup
-from fsgl_cli.model.trained import Choice, Trained
+from fsgl_cli.model.tuning.paths import FitSetup
+from fsgl_cli.model.tuning.trained import Choice, Trained
 from fsgl_cli.tasks import Result, Runner
 
 

@@ -11,7 +11,7 @@ from fsgl_cli.model.covariates import Covariate, encode, learn_codings
 from fsgl_cli.model.outcomes import Continuous, OutcomeKind
 from fsgl_cli.model.outcomes.base import Baseline, Target
 from fsgl_cli.model.stand_ins import StandIn, stand_ins
-from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.design_matrix import Design
 
 
 @dataclass(frozen=True)

@@ -20,16 +20,16 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.design.folds import Split
 from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.design.study_design import StudyDesign
-from fsgl_cli.model.blend import member_table
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.estimator_docs import documented
 from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import Continuous, OutcomeKind, SeveralClasses, TwoClasses
 from fsgl_cli.model.outcomes.several_classes import log_probabilities
 from fsgl_cli.model.preparation.step import Settings
-from fsgl_cli.model.recipe import Recipe, Solver, methods_of, pairs_of
-from fsgl_cli.model.training import train
-from fsgl_cli.model.tuning import cv_table
+from fsgl_cli.model.spec import Recipe, Solver, methods_of, pairs_of
+from fsgl_cli.model.tuning.blend import member_table
+from fsgl_cli.model.tuning.cross_validation import cv_table
+from fsgl_cli.model.tuning.training import train
 from fsgl_cli.tasks import Result, Task, call
 
 

@@ -11,9 +11,10 @@ from fsgl_cli.notices import silenced
 from fsgl_cli.options.declare import Given
 from fsgl_cli.pipeline.wiring import ImageNames, Pipeline
 from fsgl_cli.spaces.base import Form, Space
-from fsgl_cli.spaces.forms import form_of, stored_form
+from fsgl_cli.spaces.formats import form_of, stored_form
 from fsgl_cli.stored.results import RECORD, read_record
-from fsgl_cli.study import maps, seedmap_plan
+from fsgl_cli.study import maps
+from fsgl_cli.study.plans import seedmap_plan
 
 _DATA_KEYS = {"mesh", "subjects", "images", "bold", "bids"}
 _TELLING_STEPS = (

@@ -15,19 +15,20 @@ from fsgl_cli.options.commands import COMMANDS
 from fsgl_cli.options.declare import Given, entries
 from fsgl_cli.pipeline.wiring import Pipeline
 from fsgl_cli.spaces.base import Form, Space
-from fsgl_cli.spaces.forms import form_of
+from fsgl_cli.spaces.formats import form_of
 from fsgl_cli.spaces.volume.space import VOLUMES, Volume
 from fsgl_cli.stored.model_folder import load_model
 from fsgl_cli.stored.results import check_writable
-from fsgl_cli.study import maps, seedmap_plan
-from fsgl_cli.study.groups_plan import check_count, plan_groups
+from fsgl_cli.study import maps
 from fsgl_cli.study.inputs import StudyInputs, Upstream
-from fsgl_cli.study.localization_plan import plan_localize
-from fsgl_cli.study.mask_plan import plan_mask
-from fsgl_cli.study.plans import plan_compare, plan_evaluate, plan_fit
-from fsgl_cli.study.prediction_plan import Learnt, known_outcomes, subjects_to_predict
-from fsgl_cli.study.seedmap_plan import MOTION_COLUMN
-from fsgl_cli.study.simulation_plan import scenarios_of
+from fsgl_cli.study.plans import seedmap_plan
+from fsgl_cli.study.plans.analyses import plan_compare, plan_evaluate, plan_fit
+from fsgl_cli.study.plans.groups import check_count, plan_groups
+from fsgl_cli.study.plans.localization import plan_localize
+from fsgl_cli.study.plans.mask import plan_mask
+from fsgl_cli.study.plans.prediction import Learnt, known_outcomes, subjects_to_predict
+from fsgl_cli.study.plans.seedmap_plan import MOTION_COLUMN
+from fsgl_cli.study.plans.simulation import scenarios_of
 
 PROCESS_BYTES = 0.35e9  # Python with its libraries and compiled kernels
 

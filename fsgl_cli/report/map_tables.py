@@ -11,8 +11,8 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.inference.localization.significance import Localization
 from fsgl_cli.io.tables.table import table_bytes
 from fsgl_cli.model.interpretation import clusters, peak
-from fsgl_cli.model.layout import Layout
-from fsgl_cli.model.trained import Trained
+from fsgl_cli.model.tuning.layout import Layout
+from fsgl_cli.model.tuning.trained import Trained
 from fsgl_cli.spaces.features import Features
 
 NEGLIGIBLE_SHARE = 1e-30  # of the largest group norm: the solver's stand-in for a zero share

@@ -9,7 +9,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fsgl_cli.io.files import json_bytes, read_json
-from fsgl_cli.report.references import cited_in
+from fsgl_cli.report.methods.references import cited_in
 from fsgl_cli.text import shown
 from fsgl_cli.version import __version__
 

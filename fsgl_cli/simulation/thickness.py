@@ -13,7 +13,7 @@ from fsgl_cli.io.surfaces import gifti
 from fsgl_cli.io.surfaces.meshes import Mesh, fsaverage5, read_meshes
 from fsgl_cli.simulation.cohort import N_SUBJECTS, N_TEST, SITES
 from fsgl_cli.spaces.base import Space
-from fsgl_cli.spaces.surface.form import Surfaces
+from fsgl_cli.spaces.surface.image_format import Surfaces
 
 N_VERTICES = 2562  # fsaverage5's first vertices are those of the coarser fsaverage4
 PLANTED = (-45.0, -22.0, 52.0, 18.0)  # around the left central sulcus

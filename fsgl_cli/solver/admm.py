@@ -13,7 +13,7 @@ import numpy as np
 
 from fsgl_cli.solver import certificate
 from fsgl_cli.solver.ceiling import lambda_ceiling
-from fsgl_cli.solver.judge import Judge
+from fsgl_cli.solver.gap_estimator import Judge
 from fsgl_cli.solver.kernels import Iterate, extrapolate
 from fsgl_cli.solver.losses import Loss
 from fsgl_cli.solver.penalty import Penalty

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.solver.design import Design, ScaledDesign
+from fsgl_cli.solver.design_matrix import Design, ScaledDesign
 from fsgl_cli.solver.losses import Loss
 from fsgl_cli.solver.newton_systems import Factorised, Iterative
 from fsgl_cli.solver.problem import Solution

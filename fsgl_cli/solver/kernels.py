@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.solver.design import ROUNDED_NORM, Rounded
+from fsgl_cli.solver.design_matrix import ROUNDED_NORM, Rounded
 from fsgl_cli.solver.jit import kernel
 from fsgl_cli.solver.penalty import Terms
 

@@ -9,7 +9,7 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.design_matrix import Design
 
 STEP_ACCURACY, MOST_PRODUCTS = 1e-3, 500  # Newton's next step mends what is left
 

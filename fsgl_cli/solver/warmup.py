@@ -3,7 +3,7 @@
 import numpy as np
 
 from fsgl_cli.solver.admm import solve_path
-from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.design_matrix import Design
 from fsgl_cli.solver.losses import LogisticLoss, SquaredLoss
 from fsgl_cli.solver.penalty import Penalty, Weights
 from fsgl_cli.solver.structure import Structure, grid_edges, membership_from_labels

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.model.decoders import Lattice
+from fsgl_cli.model.comparators.decoders import Lattice
 
 Locate = Callable[[str], Path]  # from the name of a result's file to the file
 Style = Literal["signed", "share", "labels"]

@@ -32,7 +32,7 @@ from fsgl_cli.model.outcomes.base import Baseline
 from fsgl_cli.model.preparation.pipeline import Preparation
 from fsgl_cli.model.preparation.scaling import Scaling
 from fsgl_cli.spaces.features import Features, level_stems, map_stem
-from fsgl_cli.spaces.forms import stored_form
+from fsgl_cli.spaces.formats import stored_form
 from fsgl_cli.stored.results import RECORD, current_file, read_record
 
 MODEL_VERSION, PREPARATION = 3, "preparation.npz"

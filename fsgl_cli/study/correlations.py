@@ -12,7 +12,7 @@ from fsgl_cli.execution.runner import CachedRunner
 from fsgl_cli.io.bids.runs import BoldRun
 from fsgl_cli.spaces.base import Space
 from fsgl_cli.study import maps
-from fsgl_cli.study.groups_plan import GroupsPlan
+from fsgl_cli.study.plans.groups import GroupsPlan
 from fsgl_cli.tasks import Result
 
 LABEL = "Correlations"

@@ -18,11 +18,15 @@ from fsgl_cli.model.within_person import centred_within_people
 from fsgl_cli.notices import notify
 from fsgl_cli.options.model import Maps, Model
 from fsgl_cli.spaces.base import ImageFile, Space
-from fsgl_cli.spaces.forms import form_of
+from fsgl_cli.spaces.formats import form_of
 from fsgl_cli.spaces.labels import read_groups
 from fsgl_cli.study import maps
+from fsgl_cli.study.checks.design import (
+    warn_of_bends,
+    warn_of_confounded_sites,
+    warn_of_mixed_sites,
+)
 from fsgl_cli.study.columns import Columns, read_columns
-from fsgl_cli.study.design import warn_of_bends, warn_of_confounded_sites, warn_of_mixed_sites
 from fsgl_cli.study.maps import MapSource
 from fsgl_cli.study.roles import (
     check_sites,

@@ -16,8 +16,8 @@ from fsgl_cli.options.model import Model
 from fsgl_cli.spaces.base import Space, SpaceWords
 from fsgl_cli.spaces.features import Features
 from fsgl_cli.study import maps
+from fsgl_cli.study.checks.maps import check_gaps, check_maps
 from fsgl_cli.study.inputs import StudyInputs
-from fsgl_cli.study.map_checks import check_gaps, check_maps
 
 
 @dataclass(frozen=True)

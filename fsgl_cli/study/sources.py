@@ -14,7 +14,7 @@ import numpy as np
 from fsgl_cli.errors import listing
 from fsgl_cli.io.files import checksum
 from fsgl_cli.options.commands import Compare, Evaluate, Fit, Localize
-from fsgl_cli.report.procedure import Selection, Sources
+from fsgl_cli.report.methods.record import Selection, Sources
 from fsgl_cli.stored.results import RECORD, read_record
 from fsgl_cli.study.inputs import StudyInputs
 from fsgl_cli.study.maps import all_images

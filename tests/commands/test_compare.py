@@ -4,7 +4,7 @@ import pytest
 from distributed import LocalCluster
 from nilearn.decoding import FREMRegressor, SpaceNetRegressor
 
-from fsgl_cli.model import peers
+from fsgl_cli.model.comparators import peers
 from tests.helpers import DATA, contents, fsgl, make_study, methods_of, save, tsv, write_tsv
 
 COMPARE = f"compare {DATA} --test-where split=test --pair 1,0.5 --n-lambdas 4 --resamples 200"

@@ -9,7 +9,7 @@ import yaml
 import fsgl_cli
 from docs.scripts.python_page import python_page
 from fsgl_cli.model.estimator_docs import attributes_of
-from fsgl_cli.report.references import REFERENCES
+from fsgl_cli.report.methods.references import REFERENCES
 from tests.helpers import ROOT
 
 

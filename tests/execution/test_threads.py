@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from fsgl_cli.model import paths
 from fsgl_cli.model.preparation import pipeline
+from fsgl_cli.model.tuning import paths
 from tests.helpers import FIT, contents, fsgl, load
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.association import correlation_test, partial_p
-from fsgl_cli.inference.bends import bending
+from fsgl_cli.inference.nonlinearity import bending
 from fsgl_cli.inference.null import Null
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset

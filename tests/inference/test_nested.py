@@ -12,7 +12,7 @@ from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import Continuous, SeveralClasses, TwoClasses
 from fsgl_cli.model.preparation.step import Settings
-from fsgl_cli.model.recipe import Method, Recipe
+from fsgl_cli.model.spec import Method, Recipe
 from fsgl_cli.tasks import in_process
 from tests.oracle import make_case
 

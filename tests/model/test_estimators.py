@@ -13,10 +13,10 @@ from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.diagnosis import Threshold
 from fsgl_cli.model.outcomes import Continuous, TwoClasses
-from fsgl_cli.model.recipe import Method, Recipe
-from fsgl_cli.model.training import train
+from fsgl_cli.model.spec import Method, Recipe
+from fsgl_cli.model.tuning.training import train
 from fsgl_cli.solver import elastic
-from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.design_matrix import Design
 from fsgl_cli.solver.losses import LogisticLoss, SquaredLoss
 from tests.oracle import Oracle, make_case, ridge
 

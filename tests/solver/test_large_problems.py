@@ -8,9 +8,18 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from fsgl_cli.solver import admm, certificate, design, elastic, judge, kernels, problem, steering
+from fsgl_cli.solver import (
+    admm,
+    certificate,
+    design_matrix,
+    elastic,
+    gap_estimator,
+    kernels,
+    problem,
+    steering,
+)
 from fsgl_cli.solver.ceiling import lambda_ceiling
-from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.design_matrix import Design
 from fsgl_cli.solver.losses import LogisticLoss, SquaredLoss
 from fsgl_cli.solver.penalty import Penalty, Weights
 from fsgl_cli.solver.polish import rounds
@@ -29,8 +38,8 @@ def as_if_large(monkeypatch):
 
 @pytest.fixture
 def as_if_many_subjects(monkeypatch):
-    monkeypatch.setattr(design, "LARGEST_SPECTRUM", 0)
-    monkeypatch.setattr(design, "SKETCH_RANK", 8)
+    monkeypatch.setattr(design_matrix, "LARGEST_SPECTRUM", 0)
+    monkeypatch.setattr(design_matrix, "SKETCH_RANK", 8)
     monkeypatch.delattr(Design, "spectrum")
 
 
@@ -87,7 +96,7 @@ def test_scattered_groups_converge_where_the_quick_sweeps_oscillate(seed, monkey
     ("module", "name", "off", "shares", "tol"),
     [
         (problem, "LEAST_RESPONSE", 1.0, np.logspace(0, -1, 10), 1e-4),
-        (judge.Repair, "possible", False, np.logspace(0, -3, 15), 1e-4),
+        (gap_estimator.Repair, "possible", False, np.logspace(0, -3, 15), 1e-4),
         (admm, "DRIFT", 0.0, [1e-3], 1e-6),
         (steering, "YOUNG_ITERATIONS", 0, [1e-3], 1e-2),
     ],
@@ -150,7 +159,7 @@ def test_rounded_products_are_close_and_cannot_overflow(n):
     voxels = rng.standard_normal((7, n)) * np.logspace(-30, 30, 7)[:, None]
     voxels[1], voxels[2] = 0.0, 1.0
     X, sizes = Design(voxels), np.linalg.norm(voxels, axis=1)
-    error = np.sqrt(n) / design.ROUNDED_NORM
+    error = np.sqrt(n) / design_matrix.ROUNDED_NORM
     for change in (voxels[2], voxels[3], np.eye(1, n)[0]):  # the first two give the largest sums
         found = np.zeros(7)
         kernels.add_correlation(X.rounded, change, found)
@@ -161,7 +170,7 @@ def test_rounded_products_are_close_and_cannot_overflow(n):
 
 
 def test_a_float32_matrix_is_not_copied_and_is_summed_in_float64(monkeypatch):
-    monkeypatch.setattr(design, "BLOCK_VALUES", 10_000)
+    monkeypatch.setattr(design_matrix, "BLOCK_VALUES", 10_000)
     voxels, y, _ = smooth_maps(np.float32)
     X, exact = Design(voxels), voxels.astype(float)
     assert np.shares_memory(X.voxels, voxels)
@@ -202,7 +211,7 @@ def test_many_subjects_need_no_eigenvectors(alpha, gamma, logistic, monkeypatch)
 def test_ridge_of_many_subjects_needs_no_matrix_of_them(kind, logistic, monkeypatch):
     monkeypatch.setattr(elastic, "MANY_SUBJECTS", 0)
     monkeypatch.delattr(elastic, "Factorised")
-    monkeypatch.setattr(design, "BLOCK_VALUES", 1000)
+    monkeypatch.setattr(design_matrix, "BLOCK_VALUES", 1000)
     case, rng = make_case(5, n=50, binary=logistic), np.random.default_rng(0)
     X, free = case.X.astype(np.float32), np.column_stack([np.ones(50), rng.standard_normal(50)])
     loss = (LogisticLoss if logistic else SquaredLoss)(Design(X.T), case.y, free)

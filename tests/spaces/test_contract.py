@@ -11,8 +11,8 @@ from matplotlib.image import imread
 from fsgl_cli.errors import InputError
 from fsgl_cli.spaces.base import Form, Layer
 from fsgl_cli.spaces.features import Features
-from fsgl_cli.spaces.forms import stored_form
-from fsgl_cli.spaces.surface.form import Surfaces
+from fsgl_cli.spaces.formats import stored_form
+from fsgl_cli.spaces.surface.image_format import Surfaces
 from fsgl_cli.spaces.volume.space import VOLUMES
 from tests import surfaces
 from tests.helpers import SHAPE, save

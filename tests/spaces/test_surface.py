@@ -16,7 +16,7 @@ from fsgl_cli.spaces.atlas import Atlas
 from fsgl_cli.spaces.base import Layer
 from fsgl_cli.spaces.colours import MAP_SHARE
 from fsgl_cli.spaces.labels import one_label_each, read_groups
-from fsgl_cli.spaces.surface.form import Surfaces
+from fsgl_cli.spaces.surface.image_format import Surfaces
 from tests import surfaces
 from tests.helpers import needs_public_data
 from tests.report.test_browser import BROWSER

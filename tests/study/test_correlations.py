@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fsgl_cli.connectivity import ward
-from fsgl_cli.execution import local, totals
+from fsgl_cli.execution import local, running_sum
 from fsgl_cli.study import correlations
 from tests.helpers import fsgl, make_runs, save
 
@@ -27,8 +27,8 @@ def sums(monkeypatch):
     monkeypatch.setattr(ward, "cluster", watched)
     monkeypatch.setattr(ward, "STRIP", 32)
     monkeypatch.setattr(ward, "SKETCH_RANK", 16)
-    monkeypatch.setattr(totals, "SAVE_SECONDS", 0)
-    monkeypatch.setattr(totals, "SAVE_SHARE", np.inf)
+    monkeypatch.setattr(running_sum, "SAVE_SECONDS", 0)
+    monkeypatch.setattr(running_sum, "SAVE_SHARE", np.inf)
     monkeypatch.setattr(local, "can_fork", lambda: True)
     return found
 

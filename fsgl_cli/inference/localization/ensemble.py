@@ -13,11 +13,11 @@ from fsgl_cli.inference.localization.regions import Region, candidates, votes
 from fsgl_cli.inference.localization.residuals import Nuisance
 from fsgl_cli.inference.null import Null
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.layout import Layout
 from fsgl_cli.model.preparation.pipeline import Preparation
-from fsgl_cli.model.recipe import Method, Recipe
+from fsgl_cli.model.spec import Method, Recipe
+from fsgl_cli.model.tuning.layout import Layout
 from fsgl_cli.solver import admm
-from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.design_matrix import Design
 from fsgl_cli.solver.losses import SquaredLoss
 from fsgl_cli.solver.penalty import Penalty, Weights
 

@@ -19,7 +19,7 @@ from fsgl_cli.model.covariates import Adjustment, Covariate
 from fsgl_cli.model.levels import Levels, TwoLevels
 from fsgl_cli.model.metrics import Scores
 from fsgl_cli.model.outcomes.panels import Panel
-from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.design_matrix import Design
 from fsgl_cli.solver.losses import Loss
 
 Covariates = tuple[Covariate, ...]

@@ -13,7 +13,7 @@ from fsgl_cli.model.covariates import Adjustment, left_inverse, unexplained_by
 from fsgl_cli.model.metrics import Scores
 from fsgl_cli.model.outcomes.base import Baseline, Column, Covariates, OutcomeKind, Target, Words
 from fsgl_cli.model.outcomes.panels import Panel, Scatter
-from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.design_matrix import Design
 from fsgl_cli.solver.losses import Loss, SquaredLoss, unit_columns
 
 

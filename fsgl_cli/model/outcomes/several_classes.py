@@ -24,7 +24,7 @@ from fsgl_cli.model.outcomes.panels import Calibration, Confusion, Panel
 from fsgl_cli.model.outcomes.refitting import refitted_deviances
 from fsgl_cli.model.outcomes.separation import check_overlap
 from fsgl_cli.model.outcomes.two_classes import TwoClasses, pair_slopes
-from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.design_matrix import Design
 from fsgl_cli.solver.losses import LogisticLoss, Loss
 
 

@@ -18,7 +18,7 @@ from fsgl_cli.model.outcomes.classes import Classes
 from fsgl_cli.model.outcomes.panels import Calibration, Panel, Roc
 from fsgl_cli.model.outcomes.refitting import refitted_deviances
 from fsgl_cli.model.outcomes.separation import check_overlap, separates
-from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.design_matrix import Design
 from fsgl_cli.solver.losses import LogisticLoss, Loss
 
 

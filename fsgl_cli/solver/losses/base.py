@@ -7,7 +7,7 @@ from scipy import linalg
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.solver import kernels
-from fsgl_cli.solver.design import Design
+from fsgl_cli.solver.design_matrix import Design
 from fsgl_cli.solver.kernels import Iterate, Step
 from fsgl_cli.solver.penalty import Terms
 

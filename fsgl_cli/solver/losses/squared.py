@@ -7,7 +7,7 @@ from scipy import linalg
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.solver import kernels
-from fsgl_cli.solver.design import RANK_TOL
+from fsgl_cli.solver.design_matrix import RANK_TOL
 from fsgl_cli.solver.kernels import Iterate, Step
 from fsgl_cli.solver.losses.base import Loss
 from fsgl_cli.solver.penalty import Terms

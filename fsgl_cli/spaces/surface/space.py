@@ -24,7 +24,7 @@ from fsgl_cli.spaces.base import Locate, Mask, Painter, Seed, Space, SpaceWords,
 from fsgl_cli.spaces.surface import checks, outputs
 
 if TYPE_CHECKING:
-    from fsgl_cli.spaces.surface.form import Surfaces
+    from fsgl_cli.spaces.surface.image_format import Surfaces
 
 PICKED_AT_ONCE = 2**17  # values; CIFTI runs are stored the other way round, and this fits the cache
 SPHERE_SLACK_MM = 1e-3  # for the rounding of coordinates

@@ -22,7 +22,7 @@ from fsgl_cli.io.images.volumes import (
     open_run,
     open_volume,
 )
-from fsgl_cli.model.decoders import Lattice
+from fsgl_cli.model.comparators.decoders import Lattice
 from fsgl_cli.notices import notify
 from fsgl_cli.options.seeds import THALAMUS
 from fsgl_cli.solver.structure import grid_edges

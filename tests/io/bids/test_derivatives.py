@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fsgl_cli.options.commands import ClusterGroups
-from fsgl_cli.study.groups_plan import plan_groups
+from fsgl_cli.study.plans.groups import plan_groups
 from tests.helpers import AFFINE, fsgl, refused, save, tsv
 from tests.io.bids.derivatives import (
     BIDS,

@@ -1,0 +1,1 @@
+"""Other libraries' decoders, on the same features and folds."""

@@ -1,0 +1,142 @@
+"""Cross-validation. A fold refits all but the path, the ridge penalty and the weights' scale."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fsgl_cli.arrays import Array, selected
+from fsgl_cli.design.folds import Split
+from fsgl_cli.model.linear import prediction
+from fsgl_cli.model.spec import Method
+from fsgl_cli.model.tuning.paths import FitSetup
+from fsgl_cli.tasks import Batches, Items, Result, Runner
+
+
+@dataclass(frozen=True)
+class FoldPath:
+    split: Split
+    method: Method
+    lams: tuple[float, ...]
+    tol: float
+
+
+def fold_path(setup: FitSetup, item: FoldPath) -> Result:
+    """Held-out predictions at every lambda."""
+    train, test = item.split
+    fitter = setup.fitter(train)
+    held_out, stacked = fitter.held_out(setup.data, test), setup.data.kind.stacked
+    points = []
+    for solution in fitter.path(item.method, item.lams, item.tol):
+        baseline = fitter.training.baseline(solution.free_coef)
+        score = stacked([held_out.fitted(coef) for coef in np.atleast_2d(solution.coef)])
+        found = prediction(baseline, score, setup.data, test)
+        points.append(
+            {
+                "predicted": found.predicted,
+                "gap": solution.gap,
+                "converged": solution.converged,
+                "n_nonzero": selected(solution.coef).sum(),
+            }
+        )
+    along_path = {name: np.array([point[name] for point in points]) for name in points[0]}
+    return along_path | {"observed": found.observed}
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One method's cross-validated error along its path."""
+
+    method: Method
+    lams: Array
+    error: Array  # the mean over held-out subjects
+    se: Array  # the folds' standard deviation over the root of their number
+    n_nonzero: Array  # the mean over folds
+    worst_gap: Array
+    n_unconverged: Array
+    rows: Array  # held-out subjects, fold after fold
+    predicted: Array  # lambdas by rows
+    observed: Array
+    fold_sizes: tuple[int, ...]
+
+    def with_points(self, chosen: Array, other: "Curve") -> "Curve":
+        """With the lambdas that are `chosen` taken from a curve of those alone."""
+        changed = {}
+        for name in ("error", "se", "n_nonzero", "worst_gap", "n_unconverged", "predicted"):
+            changed[name] = getattr(self, name).copy()
+            changed[name][chosen] = getattr(other, name)
+        return replace(self, **changed)
+
+    def chosen(self, select: str) -> int:
+        best = int(np.argmin(self.error))
+        if select == "1se":
+            return int(np.argmax(self.error <= self.error[best] + self.se[best]))
+        return best
+
+
+def error_and_se(losses: Array, fold_sizes: tuple[int, ...]) -> tuple[Array, Array]:
+    """`losses` has a column for each held-out subject, fold after fold."""
+    by_fold = [part.mean(axis=-1) for part in np.split(losses, np.cumsum(fold_sizes)[:-1], axis=-1)]
+    spread = np.std(by_fold, axis=0, ddof=int(len(by_fold) > 1))
+    return losses.mean(axis=-1), spread / np.sqrt(len(by_fold))
+
+
+def cross_validate(
+    setup: FitSetup,
+    paths: list[tuple[Method, Array]],
+    splits: list[Split],
+    tol: float,
+    run: Runner,
+    again: bool = False,
+) -> list[Curve]:
+    """`again` marks the few fits of a later stage."""
+    items = Items(
+        FoldPath(split, method, tuple(lams.tolist()), tol)
+        for split in splits
+        for method, lams in paths
+    )
+    items.undivided = again
+    if setup.is_large:
+        items.batches = Batches(len(paths), lambda item: setup.fitter(item.split[0]).get_ready())
+    results = run(fold_path, setup, items, "Best candidates" if again else "Cross-validation")
+    curves, sizes = [], tuple(len(test) for _, test in splits)
+    rows = np.concatenate([test for _, test in splits])
+    for k, (method, lams) in enumerate(paths):
+        folds = results[k :: len(paths)]
+        predicted, observed = (
+            np.concatenate([f[name] for f in folds], axis=-1) for name in ("predicted", "observed")
+        )
+        losses = np.array([setup.data.tuning_errors(each, observed, rows) for each in predicted])
+        curves.append(
+            Curve(
+                method,
+                lams,
+                *error_and_se(losses, sizes),
+                n_nonzero=np.mean([f["n_nonzero"] for f in folds], axis=0),
+                worst_gap=np.max([f["gap"] for f in folds], axis=0),
+                n_unconverged=np.sum([f["converged"] == 0 for f in folds], axis=0),
+                rows=rows,
+                predicted=predicted,
+                observed=observed,
+                fold_sizes=sizes,
+            )
+        )
+    return curves
+
+
+def cv_table(curves: list[Curve]) -> dict[str, Array]:
+    """A row for each pair and lambda."""
+    parts = [
+        {
+            "alpha": np.full(len(curve.lams), curve.method.alpha),
+            "gamma": np.full(len(curve.lams), curve.method.gamma),
+            "lambda": curve.lams,
+            "cv_error": curve.error,
+            "cv_se": curve.se,
+            "mean_nonzero": curve.n_nonzero,
+            "max_gap": curve.worst_gap,
+            "n_unconverged": curve.n_unconverged,
+        }
+        for curve in curves
+    ]
+    names = parts[0] if parts else ()
+    return {name: np.concatenate([part[name] for part in parts]) for name in names}

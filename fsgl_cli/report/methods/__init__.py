@@ -1,0 +1,1 @@
+"""The methods paragraph, which says only what was done."""

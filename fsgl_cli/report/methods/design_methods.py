@@ -1,0 +1,136 @@
+"""Sentences for a methods paragraph that follow from the study design."""
+
+from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.resampling import Resampler
+from fsgl_cli.inference.headline import Scoring
+from fsgl_cli.inference.null import Null
+from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.report.sections.headline import within_sets
+
+
+def roles(data: Dataset) -> list[str]:
+    """What the roles do to the model itself."""
+    design, sentences = data.design, []
+    if design.roles.within_person:
+        centred = "maps" if data.kind.is_classes else "maps and outcome"
+        sentences.append(
+            f"Each person's {centred}{' and covariates' * bool(data.covariates)} were centred on "
+            "their mean over that person's scans."
+        )
+    elif data.kind.is_classes and design.roles.site_is_covariate:
+        sentences.append(
+            "Where a site's training subjects lacked a class, one stand-in of that class with "
+            "the site's mean map kept the site's level finite."
+        )
+    return sentences
+
+
+def folds(data: Dataset, count: int, drawn: bool = False) -> str:
+    """`drawn` folds ignore the user's own."""
+    design = data.design
+    own, site = design.given_folds, design.site
+    kind = "stratified on the outcome"
+    if own and not drawn:
+        kind = f"given by {own.name}"
+    elif site and not design.roles.new_sites and site.name not in design.roles.translated:
+        kind = f"stratified on {site.name} and the outcome"
+    whole = " and each ".join(sets.name for sets in design.kept_whole)
+    return f"{count} folds ({kind}{f', keeping each {whole} whole' * bool(whole)})"
+
+
+def tuning_error(data: Dataset) -> str:
+    roles, error = data.design.roles, data.kind.words.error
+    if data.design.tuned_within(data.y, data.rows) is None:
+        return error
+    return f"{error} within each {roles.person if roles.within_person else roles.site}"
+
+
+def exchanged(exchange: Exchange) -> str:
+    """To follow 'Permutations'."""
+    within = f"within each {' and '.join(exchange.within)}" if exchange.within else ""
+    stages, moves = exchange.stages[: -1 if exchange.flipped else None], []
+    for above, stage in zip([None, *stages], stages, strict=False):
+        inside = f" within each {above.column}" if above else f", {within}" * bool(within)
+        if stage.column:
+            moves.append(f"moved each {stage.column} whole{inside}")
+        else:
+            plain = f"stayed {within}" if within else "moved subjects freely"
+            moves.append(f"shuffled the rows{inside}" if above else plain)
+    if exchange.flipped:
+        moves = moves or [f"stayed {within}"]
+        how = "reversed the order of each person's scans"
+        if exchange.reversal is None:
+            how = "changed the sign of the deviations from each person's mean"
+        moves.append(f"{how}, at random for each {exchange.flipped.name}")
+    return ", and ".join(moves)
+
+
+def permutation(data: Dataset, null: Null) -> str:
+    moved = data.kind.words.permuted if data.covariates else "outcomes"
+    levels = " (Winkler et al. 2015)" * (len(null.exchange.stages) > 1)
+    sentences = [
+        f"The test permuted the {moved}.",
+        f"Permutations {exchanged(null.exchange)}{levels}.",
+    ]
+    if null.spread:
+        sentences.append(
+            f"The residuals' spread changed with {' and '.join(null.spread.covariates)}, so they "
+            "were divided by their fitted scale before each permutation, and multiplied after it."
+        )
+    return " ".join(sentences)
+
+
+def headline(scoring: Scoring) -> list[str]:
+    kind, sets = scoring.data.kind, scoring.within.sets
+    alone = "of the covariates alone" if scoring.data.covariates else "with no maps"
+    sentences = [
+        f"The error removed is one less the ratio of the model's {kind.words.error} to that of a "
+        f"model {alone}."
+    ]
+    if sets and scoring.is_within:
+        slopes = " and the covariates' slopes" * bool(scoring.within.columns.size)
+        sentences.append(
+            f"Both errors were taken after fitting the level of each {sets.name}{slopes} to the "
+            "scored subjects."
+        )
+    if sets:
+        how = "averaged with weights for size" if kind.is_classes else "pooled"
+        name = "AUC" if kind.is_classes else "correlation"
+        sentences.append(f"The {name} was taken{within_sets(scoring)}, and {how}.")
+    return sentences
+
+
+def jackknife(scoring: Scoring) -> str:
+    units, site = scoring.design.units, scoring.design.site
+    over = f"the sets of {units.name}" if units else "subjects"
+    if site and scoring.jackknife(False).site is not None:
+        over = f"the sets of {site.name}, or over {over} if that was wider"
+    return f"Student's t and a jackknife of the ratio's logarithm over {over}"
+
+
+def cross_validated_interval(scoring: Scoring) -> str:
+    return (
+        f"Its 95% interval came from {jackknife(scoring)}. It was widened because folds share "
+        "training subjects (Bates et al. 2024), by a margin for empty models, and upwards for "
+        "the larger training set of the final model."
+    )
+
+
+def resampling(resampler: Resampler) -> str:
+    drawn = f"whole sets of {resampler.whole}" if resampler.whole else "subjects"
+    sentence = f"Bootstrap samples drew {drawn} ({resampler.n_units:,}) with replacement"
+    if not resampler.fixed:
+        return f"{sentence}."
+    fixed = " and ".join(resampler.fixed)
+    return (
+        f"{sentence} within each {fixed}, whose sets were too few to resample; what they give "
+        f"holds for these sets of {fixed} only."
+    )
+
+
+def intervals(resampler: Resampler, n_draws: int) -> list[str]:
+    return [
+        f"Other scores have Student's t intervals with {resampler.degrees_of_freedom:,} degrees of "
+        f"freedom, from the standard error over {n_draws:,} bootstrap samples of the test set.",
+        resampling(resampler),
+    ]

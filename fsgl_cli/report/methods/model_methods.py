@@ -1,0 +1,169 @@
+"""Sentences for a methods paragraph. Each says only what happened."""
+
+from pathlib import Path
+
+from fsgl_cli.errors import counted, listing
+from fsgl_cli.model.tuning.blend import FIXED_PART
+from fsgl_cli.model.tuning.search import LOOSE_TOL
+from fsgl_cli.model.tuning.weights import CORRELATION_POWER
+from fsgl_cli.report.methods import design_methods
+from fsgl_cli.report.methods.record import Procedure
+from fsgl_cli.report.methods.seedmap_methods import seed_maps
+from fsgl_cli.report.sections.headline import cohort
+from fsgl_cli.version import __version__
+
+EVERY = 10**6  # a methods paragraph cuts no list short
+SEVERAL_MAPS = (
+    "All classes shared one pair and lambda, and their probabilities were scaled to sum to 1."
+)
+THRESHOLD = (
+    "For diagnosis, the predicted score was cut where Youden's index was highest among the "
+    "training subjects' out-of-fold predictions."
+)
+
+
+def groups(done: Procedure) -> list[str]:
+    groups, record = done.recipe.groups, done.sources.groups
+    if groups is None or not any(method.has_group_term for method in done.recipe.methods):
+        return ["No groups were used."]
+    if record and "exact" in (details := record["details"]):
+        kind = f"{'' if details['exact'] else 'an approximation of '}Ward's clustering"
+        sentences = [
+            f"The mask was divided into {details.get('n_groups', record['settings']['n-groups'])} "
+            f"{'contiguous ' * record['settings']['contiguous']}groups by {kind} on the "
+            f"correlations of the {details['source']} of "
+            f"{counted(details['n_subjects'], 'subject')}."
+        ]
+    else:
+        source = Path(record["settings"]["atlas"]).name if record else done.sources.groups_name
+        sentences = [f"Groups were taken from {source}."]
+    if groups.ndim == 2 and groups.sum(axis=1).max() > 1:
+        sentences.append(
+            "They overlapped, and entered through latent coefficients (Jacob et al. 2009)."
+        )
+    return sentences
+
+
+def penalty(done: Procedure) -> str:
+    """The terms that any candidate had."""
+    ours = [method for method in done.recipe.methods if method.kind == "fsgl"]
+    edges, has_groups = done.recipe.edges, done.recipe.groups is not None
+    fused = edges is not None and len(edges) > 0 and any(method.gamma < 1 for method in ours)
+    grouped = has_groups and any(method.has_group_term for method in ours)
+    sparse = any(method.gamma > 0 and (method.alpha > 0 or not has_groups) for method in ours)
+    name = ("sparse group lasso" if sparse else "group lasso") if grouped else "lasso"
+    if not fused:
+        return f"the {name} (as in Beer et al. 2019)"
+    name = f"the fused {name}" if sparse or grouped else "a fusion penalty"
+    return f"{name} (Beer et al. 2019), fusing {done.features.words.neighbours}"
+
+
+def harmonisation(done: Procedure, where: str) -> list[str]:
+    data, sentences = done.data, []
+    if "combat" in done.steps and (sites := data.design.harmonized):
+        others = [c.name for c in data.covariates if not sites.is_same_as(c.values)]
+        protected = f", protecting {listing(others, EVERY)}" if others else ""
+        sentences.append(
+            f"Images were harmonised over {sites.name} by ComBat (Johnson et al. 2007; Fortin et "
+            f"al. 2018){protected}, with parameters learnt {where} and without the outcome."
+        )
+        if data.design.sites_are_unseen and sites is data.design.site:
+            sentences.append(
+                "A site that was held out could not be learnt, and was not harmonised."
+            )
+    return sentences
+
+
+def _adjustments(done: Procedure) -> list[str]:
+    where = "in the training subjects" + " of every fold" * done.had_folds
+    data, sentences = done.data, harmonisation(done, where)
+    if data.covariates:
+        how = data.kind.words.covariates + " and the images" * ("covariates" in done.steps)
+        names = listing((covariate.name for covariate in data.covariates), EVERY)
+        sentences.append(f"The covariates ({names}) {how}, with effects estimated {where}.")
+    return sentences
+
+
+def _solver(done: Procedure) -> str:
+    recipe, solver = done.recipe, done.recipe.solver
+    stop = f"to a relative duality gap of {recipe.tol:g}"
+    if recipe.is_staged and recipe.cv_tol < LOOSE_TOL:
+        stop += f" (in tuning {LOOSE_TOL:g}, and {recipe.cv_tol:g} for candidates near the best)"
+    elif recipe.has_choice:
+        stop += f" ({recipe.cv_tol:g} in tuning)"
+    if solver.name == "reference":
+        stop = (
+            f"to residual tolerances of {solver.eps_abs:g} (absolute) and "
+            f"{solver.eps_rel:g} (relative)"
+        )
+    return f"The solver, based on ADMM (Boyd et al. 2011), was set to run {stop}."
+
+
+def selection(done: Procedure) -> list[str]:
+    """Who was analysed: the rows that were left out or set aside, and the classes of the rest."""
+    data, chosen, sentences = done.data, done.sources.selection, []
+    if chosen.left_out:
+        reasons = listing((f"{n:,} with {why}" for why, n in chosen.left_out.items()), EVERY)
+        sentences.append(f"Of the table's {chosen.n_rows:,} rows, those left out were {reasons}.")
+    if chosen.n_test:
+        sentences.append(f"The test set was {counted(chosen.n_test, 'row')}, {chosen.test_rule}.")
+    if sizes := data.kind.class_sizes(data.y[data.rows]):
+        each = listing((f"{level} (n = {n:,})" for level, n in sizes.items()), EVERY)
+        case = "" if data.kind.map_levels else ", and the first was the case"
+        sentences.append(f"The classes{' in training' * bool(chosen.n_test)} were {each}{case}.")
+    return sentences
+
+
+def model(done: Procedure) -> list[str]:
+    data, recipe, features = done.data, done.recipe, done.features
+    scaled = "standardised" if recipe.preparation.standardize else "centred"
+    sentences = [
+        *(seed_maps(done.sources.seedmap) if done.sources.seedmap else ()),
+        f"The outcome, {data.kind.name}, was predicted in {cohort(data)} from "
+        f"{features.words.count(len(features), scaled)} by "
+        f"{data.kind.words.regression} regression with {penalty(done)}, in fsgl {__version__}.",
+        *selection(done),
+        *[SEVERAL_MAPS] * bool(data.kind.map_levels),
+        *features.first.form.methods,
+        *groups(done),
+        *design_methods.roles(data),
+        *_adjustments(done),
+    ]
+    if recipe.adaptive:
+        where = " refitted in each fold" * done.had_folds
+        if recipe.adaptive_scope == "training-set" and recipe.has_choice:
+            where = " fitted once before tuning, which makes the tuning error optimistic"
+        sentences.append(f"Adaptive weights came from a ridge estimate{where}.")
+    return [*sentences, _solver(done)]
+
+
+def tuning(done: Procedure, described_folds: str) -> list[str]:
+    recipe = done.recipe
+    if not recipe.has_choice and recipe.lams:
+        method = recipe.methods[0]
+        return [
+            f"Alpha ({method.alpha:g}), gamma ({method.gamma:g}) and lambda "
+            f"({recipe.lams[0]:g}) were fixed."
+        ]
+    pairs = dict.fromkeys(f"({m.alpha:g}, {m.gamma:g})" for m in recipe.methods if m.kind == "fsgl")
+    n_lams, rule = (
+        len(recipe.lams or ()) or recipe.n_lams,
+        f"the lowest {design_methods.tuning_error(done.data)}",
+    )
+    if recipe.select == "1se" and n_lams > 1:
+        rule = f"the largest lambda within one standard error of {rule}"
+    return [
+        f"Cross-validation with {described_folds} searched (alpha, gamma) = "
+        f"{listing(pairs, EVERY)} and {counted(n_lams, 'value')} of lambda for {rule}."
+    ]
+
+
+def blend(done: Procedure, where: str = "") -> str:
+    return (
+        "The blend averaged the coefficients of ridge regression, of a weighted ridge regression "
+        "and of each pair, all at their chosen lambdas. In the weighted ridge, each "
+        f"{done.features.words.feature}'s penalty was divided by its correlation with the outcome "
+        f"to the power of {CORRELATION_POWER}, as learnt in each training fold. {FIXED_PART:.0%} "
+        "of the shares were fixed, with a third for each ridge and a third for the pairs, and the "
+        f"rest minimised the {done.data.kind.words.error} of the tuning folds' predictions{where}."
+    )

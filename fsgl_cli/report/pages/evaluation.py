@@ -1,0 +1,168 @@
+"""The report of `evaluate`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fsgl_cli.errors import counted
+from fsgl_cli.figures import COLOURS, panels, rendered
+from fsgl_cli.inference.confounds import ConfoundCheck
+from fsgl_cli.inference.nested import Evaluation, Nested
+from fsgl_cli.inference.nested_scores import NestedScores
+from fsgl_cli.inference.null import Null
+from fsgl_cli.model.levels import TwoLevels
+from fsgl_cli.report.methods import design_methods, model_methods
+from fsgl_cli.report.methods.record import Procedure
+from fsgl_cli.report.page import Page
+from fsgl_cli.report.sections.confounds import confound_section, confounded
+from fsgl_cli.report.sections.headline import caution, percent, sentence
+from fsgl_cli.report.sections.predictions import Scored, prediction_figure
+from fsgl_cli.report.sections.scores import (
+    NO_IMAGES,
+    SCORE_HEADINGS,
+    WITH_IMAGES,
+    of_diagnosis,
+    pooled_caption,
+    score_table,
+    site_table,
+)
+from fsgl_cli.text import shown
+
+_CHOSEN = {
+    "repeat": "Repeat", "fold": "Fold", "n": "Subjects", "alpha": "alpha", "gamma": "gamma",
+    "lambda": "lambda", "n_nonzero": "Selected", "duality_gap": "Gap",
+    "ridge_share": "The ridges' share",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class EvaluateResult:
+    done: Procedure
+    scoring: NestedScores
+    null: Null
+    scores: dict[str, Any]  # as in metrics.json
+    folds: list[dict[str, Any]]
+    sites: list[dict[str, Any]]
+    diagnosis: TwoLevels | None
+    confounds: list[ConfoundCheck]
+
+    @property
+    def nested(self) -> Nested:
+        return self.scoring.nested
+
+    @property
+    def found(self) -> Evaluation:
+        return self.scoring.found
+
+
+def _summary(result: EvaluateResult) -> list[str]:
+    scoring, headline = result.found.scoring, result.scoring.headline
+    lines, ridge = [sentence(scoring, headline)], result.scoring.removed_by_ridge
+    if ridge is not None:
+        share = f"{percent(ridge)}%" if ridge > 0 else "none"
+        lines.append(f"Ridge regression on the same folds removed {share}.")
+    return [*lines, *caution(scoring, headline, confounded(result.confounds))]
+
+
+def _scored(result: EvaluateResult) -> Scored:
+    """The first repeat."""
+    found, nested = result.found, result.nested
+    return Scored(
+        nested.data.kind,
+        found.pooled("predicted")[0],
+        found.pooled("observed")[0],
+        found.pooled("no_images")[0] if nested.data.covariates else None,
+        result.diagnosis,
+        nested.case,
+        found.pooled("signed")[0] if result.diagnosis else None,
+        found.scoring.within.sets,
+        (found.pooled("ranked")[0], found.pooled("ranked_without")[0]),
+    )
+
+
+def _score_tables(page: Page, result: EvaluateResult) -> None:
+    scores, main = result.scores, result.nested.data.kind.main_scores
+    site_table(page, result.sites)
+    tables = [
+        (scores, scores["baselines"], f"{pooled_caption(result.found.scoring)} Differences "
+         "between the folds' means enter r and AUC, even without the maps."),
+        (scores["within_fold"], scores["within_fold_baselines"], "The mean over folds of each "
+         "fold's own scores (within_fold in metrics.json)."),
+    ]  # fmt: skip
+    for ours, baselines, caption in tables:
+        named = {WITH_IMAGES: ours, "Ridge": baselines["ridge"], NO_IMAGES: baselines["mean"]}
+        score_table(page, named, caption)
+    headings = _CHOSEN | {key: SCORE_HEADINGS[key] for key in main}
+    caption = "What each outer fold chose, and its scores (folds.tsv)."
+    caption += " The pair and lambda are its best single fit's." * result.done.recipe.blend
+    page.table(result.folds, headings, caption)
+
+
+def _permutation_section(page: Page, result: EvaluateResult) -> None:
+    found, scores, exchange = result.found, result.scores, result.null.exchange
+    count = counted(scores["n_permutations"], "permutation")
+    is_least = found.p < min(1, 1.5 / (1 + scores["n_permutations"]))
+    page.text(
+        f"The permutation p value is {shown(scores['permutation_p'])}, from {count} that "
+        f"{design_methods.exchanged(exchange)}."
+        + " No permutation did as well, so more of them could give a smaller p."
+        * is_least
+    )
+    loss = "out-of-fold loss" + (
+        f" within each {scores['within']['column']}" if found.within else ""
+    )
+    figure, (axes,) = panels(height=2.8)
+    null = found.null[~np.isnan(found.null)]
+    axes.hist(null.round(9), bins=25, color=COLOURS[7], label="Permuted")
+    axes.axvline(found.statistic, color=COLOURS[1], label="Observed")
+    axes.set(xlabel=f"{loss[:1].upper()}{loss[1:]}, relative to no maps", ylabel="Permutations")
+    axes.legend(frameon=False)
+    caption = "The permutation test (permutations.tsv). Lower is better."
+    page.figure("permutations", rendered(figure), caption)
+    page.methods += [
+        f"The whole procedure was repeated on {count}, with the {loss} relative to the model "
+        "without images as the statistic.",
+        design_methods.permutation(result.nested.data, result.null),
+    ]
+
+
+def evaluate_page(result: EvaluateResult) -> Page:
+    done, nested, scores = result.done, result.nested, result.scores
+    data, repeats = nested.data, nested.repeats
+    page = Page(f"Nested cross-validation of {data.kind.name}", _summary(result))
+    page.section("Nested cross-validation")
+    for line in of_diagnosis(scores):
+        page.text(line)
+    if repeats > 1:
+        spread = " and ".join(
+            f"{shown(scores['repeat_sd'][key], 2)} for {SCORE_HEADINGS[key]}"
+            for key in data.kind.main_scores
+        )
+        page.text(
+            f"The scores are means over {repeats} repeats, whose pooled scores have a standard "
+            f"deviation of {spread}. That shows the luck of the folds, not the scores' uncertainty."
+        )
+    whose = "each subject while held out of all fitting and tuning"
+    whose += ", in the first repeat" * (repeats > 1)
+    prediction_figure(page, "nested_predictions", _scored(result), whose)
+    _score_tables(page, result)
+    outer = design_methods.folds(data, len(result.found.repeats[0]))
+    nesting = "nested " * done.recipe.needs_folds
+    page.methods = [
+        *model_methods.model(done),
+        f"Performance was estimated by {nesting}cross-validation with an outer loop of {outer}"
+        f"{f', repeated {repeats} times' * (repeats > 1)}, in each of which the scaling and "
+        "everything that depends on the outcome was refitted.",
+        *model_methods.tuning(
+            done, f"up to {design_methods.folds(data, nested.inner_folds, drawn=True)}"
+        ),
+        *[model_methods.blend(done, " in each outer fold")] * done.recipe.blend,
+        *([model_methods.THRESHOLD] if result.diagnosis else []),
+        *design_methods.headline(result.found.scoring),
+        design_methods.cross_validated_interval(result.found.scoring),
+    ]
+    if result.found.permuted:
+        _permutation_section(page, result)
+    confound_section(page, result.confounds, "Confounds in cross-validation")
+    return page

@@ -1,0 +1,78 @@
+"""The report of `predict`."""
+
+from typing import Any
+
+from fsgl_cli.errors import counted
+from fsgl_cli.inference.confounds import ConfoundCheck
+from fsgl_cli.inference.held_out import DEFAULT_RESAMPLES, HeldOut
+from fsgl_cli.report.methods import model_methods
+from fsgl_cli.report.page import Page
+from fsgl_cli.report.sections.confounds import confound_section, confounded
+from fsgl_cli.report.sections.headline import sentence
+from fsgl_cli.report.sections.held_out import cautions, how_scored, p_heading
+from fsgl_cli.report.sections.maps import coefficient_section
+from fsgl_cli.report.sections.predictions import Scored, prediction_figure
+from fsgl_cli.report.sections.scores import (
+    NO_IMAGES,
+    WITH_IMAGES,
+    of_diagnosis,
+    pooled_caption,
+    score_table,
+    site_table,
+)
+from fsgl_cli.stored.model_folder import StoredModel
+from fsgl_cli.text import shown
+
+
+def _score_tables(page: Page, scores: dict[str, Any], held_out: HeldOut) -> None:
+    site_table(page, held_out.sites)
+    limits = scores["intervals"].items()
+    models = {
+        WITH_IMAGES: scores,
+        "95% interval": {name: " to ".join(map(shown, ends)) for name, ends in limits},
+        NO_IMAGES: held_out.without_images,
+    }
+    score_table(page, models, pooled_caption(held_out.scoring), p_heading(held_out))
+
+
+def predict_page(
+    model: StoredModel,
+    rows: list[dict[str, Any]],
+    scored: Scored,
+    scores: dict[str, Any],
+    held_out: HeldOut | None,
+    confounds: list[ConfoundCheck],
+) -> Page:
+    page = Page(f"Predictions of {model.kind.name}")
+    page.section("Predictions")
+    if held_out:
+        first = sentence(held_out.scoring, held_out.headline, role="a test set of ")
+        page.summary = [first, *cautions(held_out, confounded(confounds))]
+        for line in of_diagnosis(scores):
+            page.text(line)
+    else:
+        page.summary = of_diagnosis(scores)
+    if scores:
+        prediction_figure(page, "predictions", scored, "these subjects together")
+    if held_out:
+        _score_tables(page, scores, held_out)
+    elif scores:
+        score_table(page, {WITH_IMAGES: scores}, "Scores (metrics.json).")
+    page.table(
+        rows, {key: key.replace("_", " ") for key in rows[0]}, "Each subject (predictions.tsv)."
+    )
+    coefficient_section(page, model.features.union.painter(), model.features, model.coef)
+    learnt = ["harmonisation"] * ("combat" in model.linear.preparation.steps)
+    learnt += ["covariate effects"] * bool(model.linear.preparation.codings)
+    page.methods = [
+        f"The fitted model (Beer et al. 2019) was applied to {counted(len(rows), 'subject')}, with "
+        f"the {' and '.join(['scaling', *learnt])} of its {model.facts['n_subjects']} training "
+        "subjects.",
+        *["Each person's maps were centred on their mean over that person's scans."]
+        * bool(model.roles and model.roles.within_person),
+        *([model_methods.THRESHOLD] if model.threshold else []),
+    ]
+    if held_out:
+        page.methods += how_scored(held_out, DEFAULT_RESAMPLES)
+    confound_section(page, confounds, "Confounds in the test set")
+    return page

@@ -1,0 +1,29 @@
+"""Which form a command's images come in, and which a stored result has.
+
+The code for surfaces loads only when it is needed.
+"""
+
+from pathlib import Path
+from typing import Any
+
+from fsgl_cli.spaces.base import Form, Locate
+from fsgl_cli.spaces.volume.space import VOLUMES
+
+
+def form_of(options: object) -> Form:
+    mesh = getattr(options, "mesh", None)
+    if mesh is None:
+        return VOLUMES
+    from fsgl_cli.io.surfaces.meshes import fsaverage5
+    from fsgl_cli.spaces.surface.image_format import Surfaces
+
+    return Surfaces.on(mesh if isinstance(mesh, Path) else fsaverage5())
+
+
+def stored_form(entries: dict[str, Any], locate: Locate) -> Form:
+    """From what `Form.stored` gave."""
+    if "meshes" not in entries:
+        return VOLUMES
+    from fsgl_cli.spaces.surface.image_format import Surfaces
+
+    return Surfaces.from_stored(entries, locate)

@@ -1,0 +1,101 @@
+"""What the user should know about the study design."""
+
+import math
+
+from fsgl_cli.design.folds import Split
+from fsgl_cli.design.grouping import NOTABLE_SHARE
+from fsgl_cli.errors import DataError, counted, listing
+from fsgl_cli.inference.nonlinearity import bending
+from fsgl_cli.inference.null import Null
+from fsgl_cli.io.tables.table import name_key
+from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.preparation.combat import learnable_sites
+from fsgl_cli.notices import notify
+
+USUAL_LEVEL = 0.05
+CONFOUNDED_SHARE = 0.5  # of the outcome's variance that lies between sites
+
+
+def warn_of_confounded_sites(data: Dataset) -> None:
+    sites, kind = data.design.take(data.rows).harmonized, data.kind
+    if sites is None:
+        return
+    names = [f"'{level}' against the rest" for level in kind.map_levels] or ["the outcome"]
+    for name, y in zip(names, kind.quantities(data.y[data.rows]), strict=True):
+        if (share := sites.share_between(y)) > CONFOUNDED_SHARE:
+            notify(
+                f"'{sites.name}' and '{kind.name}' are nearly confounded: sites explain "
+                f"{share:.0%} of the variance of {name}. Harmonising removes much of any real "
+                "effect with the sites' own, and no analysis of these subjects can tell the two "
+                "apart."
+            )
+
+
+def warn_of_mixed_sites(data: Dataset) -> None:
+    """Of sites that the images could recognise in order to predict the outcome."""
+    design = data.design.take(data.rows)
+    if design.roles.within_person:
+        return
+    handled = [*data.covariates, *design.kept_whole, design.given_folds]
+    names = {name_key(column.name) for column in handled if column}
+    left = data.kind.quantities(data.kind.strata(data.covariates, data.y, data.rows))
+    for sets in design.columns.values():
+        if name_key(sets.name) not in names and sets.share_between(left) > NOTABLE_SHARE:
+            notify(
+                f"'{data.kind.name}' differs between the sets of '{sets.name}', and folds mix "
+                f"them, so a model can learn to recognise the set. Give --site {sets.name}, or "
+                "add it to --covariates."
+            )
+
+
+def warn_of_bends(data: Dataset) -> None:
+    for name in bending(data):
+        notify(
+            f"'{data.kind.name}' does not follow '{name}' in a straight line, and only the line is "
+            "adjusted for, so the images can be credited with the bend. Add a column with the "
+            f"square, root or logarithm of '{name}' to --covariates."
+        )
+
+
+def warn_of_unharmonised(data: Dataset, splits: list[Split]) -> None:
+    if (sites := data.design.harmonized) is None:
+        return
+    labels, left = sites.spelt, set()
+    for rows, held_out in splits:
+        left |= {*labels[rows], *labels[held_out]} - {*learnable_sites(labels[rows])}
+    if left:
+        notify(
+            f"Images of '{sites.name}' {listing(sorted(left))} are not harmonised wherever the "
+            "training subjects include fewer than two from that site, or from any other. They are "
+            "used as they are."
+        )
+
+
+def checked_null(data: Dataset, permutations: int, level: float = USUAL_LEVEL) -> Null:
+    null = Null.of(data)
+    if not permutations:
+        return null
+    columns = listing(map(repr, data.design.columns))
+    if null.log_count < math.log(1.5):
+        raise DataError(
+            f"no permutation that respects {columns} changes '{data.kind.name}', so it cannot be "
+            "tested. Check these columns."
+        )
+    if null.log_count < math.log(1.5 / level):
+        notify(
+            f"Only {round(math.exp(null.log_count))} distinct permutations respect this design, "
+            f"too few to be sure of reaching p = {level:g} however strong the effect."
+        )
+    if (1 + permutations) * level < 1:
+        notify(
+            f"With {counted(permutations, 'permutation')}, p cannot reach {level:g}. That takes "
+            f"--permutations {math.ceil(1 / level) - 1} or more."
+        )
+    if fixed := null.exchange.n_fixed:
+        notify(f"{counted(fixed, 'subject')} can swap outcomes with no one, and stay in place.")
+    roles, whole = data.design.roles, null.exchange.whole
+    if (blocks := roles.permuted_whole) in null.exchange.within:
+        notify(f"Swapping whole sets of '{blocks}' changes nothing, so each is permuted within.")
+    if whole and whole in (roles.site, *roles.permuted_within):
+        notify(f"The outcome is constant within each '{whole}', so they are permuted whole.")
+    return null

@@ -1,0 +1,1 @@
+"""What each command will do, settled from tables and headers before any map is read."""

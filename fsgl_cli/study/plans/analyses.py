@@ -1,0 +1,136 @@
+"""What fit, evaluate and compare will do, settled and checked before any map is read."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from fsgl_cli.design.folds import Split
+from fsgl_cli.errors import DataError, InputError, Problems, about, listing
+from fsgl_cli.inference.nested import Nested
+from fsgl_cli.inference.null import Null
+from fsgl_cli.model.covariates import Covariate, unseen_levels
+from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.spec import ELASTIC_NET, RIDGE, Recipe
+from fsgl_cli.notices import notify
+from fsgl_cli.options.commands import Compare, Evaluate, Fit, Localize
+from fsgl_cli.spaces.atlas import Atlas
+from fsgl_cli.spaces.formats import form_of
+from fsgl_cli.study.checks.design import checked_null, warn_of_unharmonised
+from fsgl_cli.study.columns import read_confounds
+from fsgl_cli.study.inputs import StudyInputs, Upstream, plan_study
+from fsgl_cli.study.specs import recipe_of
+
+PAPER_PAIRS = ((1.0, 1.0), (0.2, 1.0), (0.2, 0.8), (0.0, 0.8))
+
+
+def _check_splits(data: Dataset, splits: list[Split]) -> None:
+    roles = data.design.roles
+    learnt = tuple(c for c in data.covariates if not (roles.new_sites and c.name == roles.site))
+    if unseen := {level for a, b in splits for level in unseen_levels(learnt, a, b)}:
+        notify(
+            f"Held-out subjects have levels that their training subjects lack "
+            f"({listing(sorted(unseen), 6)}); they get the mean effect."
+        )
+    warn_of_unharmonised(data, splits or [(data.rows, data.rows)])
+    for rows, _ in splits:
+        if len(rows) < 2:
+            raise DataError("a fold leaves fewer than two subjects to train on. Use more subjects.")
+        data.subset(rows).check_training()
+
+
+def _tuning_folds(data: Dataset, options: Fit | Compare) -> list[Split]:
+    if not data.design.given_folds:
+        data.kind.check_folds(data.y[data.rows], options.folds)
+    return data.folds(options.folds, options.random_seed)
+
+
+@dataclass(frozen=True)
+class FitPlan:
+    inputs: StudyInputs
+    recipe: Recipe
+    splits: list[Split]
+    atlas: Atlas | None
+    files: list[Path | None]
+
+
+def atlas_of(options: Fit | Localize) -> Atlas | None:
+    if options.atlas:
+        return Atlas.open(form_of(options), options.atlas, options.atlas_labels)
+    if options.atlas_labels:
+        raise InputError("--atlas-labels goes with --atlas.")
+    return None
+
+
+def plan_fit(options: Fit, upstream: Upstream) -> FitPlan:
+    problems, atlas, recipe = Problems(), None, recipe_of(options)
+    with problems.caught():
+        atlas = atlas_of(options)
+    with problems.caught():
+        inputs = plan_study(options, options.random_seed, False, upstream)
+        with about(inputs.cohort.table.path):
+            data, splits = inputs.dataset(), []
+            if recipe.needs_folds or inputs.columns.diagnosis:
+                splits = _tuning_folds(data, options)
+            _check_splits(data, splits)
+    problems.raise_any()
+    files = [*inputs.files, *(atlas.image.files if atlas else ()), options.atlas_labels]
+    return FitPlan(inputs, recipe, splits, atlas, files)
+
+
+@dataclass(frozen=True)
+class EvaluatePlan:
+    inputs: StudyInputs
+    nested: Nested  # still without images, groups and edges
+    null: Null
+    confounds: list[Covariate]
+
+
+def plan_evaluate(options: Evaluate, upstream: Upstream) -> EvaluatePlan:
+    seed, recipe = options.random_seed, recipe_of(options)
+    inputs = plan_study(options, seed, False, upstream)
+    data, case = inputs.dataset(), inputs.columns.case
+    nested = Nested(data, recipe, options.outer_folds, options.folds, seed, case, options.repeats)
+    table, tuned = inputs.cohort.table, recipe.needs_folds or case is not None
+    codes = [*options.categorical, *data.design.columns]
+    confounds = read_confounds(table, options.check_confounds, codes)
+    with about(table.path):
+        if (site := data.design.site) and data.design.roles.new_sites and site.n_sets < 2:
+            raise DataError(f"'{site.name}' has one site, and none can be held out as a new one.")
+        if not data.design.given_folds:
+            data.kind.check_folds(data.y, options.outer_folds)
+        outer = [nested.outer_splits(data, repeat) for repeat in range(options.repeats)]
+        _check_splits(data, [split for splits in outer for split in splits])
+        for repeat, splits in enumerate(outer):
+            for rows, _ in splits:
+                for inner, _ in nested.inner_splits(data.subset(rows), tuned, repeat):
+                    data.subset(inner).check_training()
+        if options.repeats > 1 and (data.design.given_folds or len(outer[0]) == data.most_folds):
+            notify(
+                "The outer folds are the same in every repeat, so the spread over repeats shows "
+                "only the effect of redrawing the tuning folds."
+            )
+        return EvaluatePlan(inputs, nested, checked_null(data, options.permutations), confounds)
+
+
+@dataclass(frozen=True)
+class ComparePlan:
+    inputs: StudyInputs
+    recipe: Recipe
+    splits: list[Split]
+
+
+def plan_compare(options: Compare, upstream: Upstream) -> ComparePlan:
+    inputs = plan_study(options, options.random_seed, True, upstream)
+    data, test = inputs.dataset(), np.flatnonzero(inputs.is_test)
+    with about(inputs.cohort.table.path):
+        if len(test) < 3:
+            raise DataError(
+                f"only {len(test)} test subjects have all values, and at least 3 are needed."
+            )
+        splits = _tuning_folds(data, options)
+        _check_splits(data, [*splits, (data.rows, test)])
+    own_pairs = options.pair or options.alpha or options.gamma
+    recipe = recipe_of(options if own_pairs else replace(options, pair=PAPER_PAIRS))
+    both = [replace(method, adaptive=on) for on in (False, True) for method in recipe.methods]
+    return ComparePlan(inputs, replace(recipe, methods=(RIDGE, ELASTIC_NET, *both)), splits)

@@ -1,0 +1,102 @@
+"""What cluster-groups will read: runs, maps or an atlas, checked from tables and headers."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fsgl_cli.errors import InputError
+from fsgl_cli.io.bids.runs import (
+    BoldRun,
+    asks_for_cleaning,
+    check_cleaning,
+    plan_runs,
+    read_cleaning_record,
+)
+from fsgl_cli.io.tables.subjects import Cohort, read_cohort
+from fsgl_cli.notices import notify
+from fsgl_cli.options.commands import ClusterGroups
+from fsgl_cli.options.values import Template
+from fsgl_cli.spaces.base import Form, ImageFile, Space, SpaceWords
+from fsgl_cli.spaces.formats import form_of
+from fsgl_cli.study import maps
+from fsgl_cli.study.plans.seedmap_plan import run_template, table_sources
+from fsgl_cli.study.roles import settle_roles
+from fsgl_cli.study.split import split_cohort
+
+
+@dataclass
+class GroupsPlan:
+    space: Space
+    files: list[Path]
+    atlas: ImageFile | None = None
+    n_subjects: int = 0
+    runs: list[list[BoldRun]] = field(default_factory=list)
+    sources: dict[str, maps.MapSource] = field(default_factory=dict)
+
+
+def _runs_of(form: Form, cohort: Cohort, options: ClusterGroups) -> list[list[BoldRun]]:
+    """With seedmap's cleaning, where the table has its record and names the same runs."""
+    check_cleaning(options)
+    sources = table_sources(cohort, options)
+    if not cohort.table.has("cleaning"):
+        return plan_runs([(found, options) for found in sources], form.open_run)
+    records = [read_cleaning_record(path) for path in cohort.paths(Template("{cleaning}"))]
+    if any(found[0][0] != record[0][0][0] for found, record in zip(sources, records, strict=True)):
+        notify(f"These are not the runs that seedmap cleaned for {cohort.table.path}.")
+        return plan_runs([(found, options) for found in sources], form.open_run)
+    if asks_for_cleaning(options):
+        notify(
+            f"The runs are cleaned as seedmap recorded in {cohort.table.path}, not as asked here."
+        )
+    return plan_runs(records, form.open_run)
+
+
+def plan_groups(options: ClusterGroups) -> GroupsPlan:
+    form = form_of(options)
+    mask_image, mask = form.open_mask(options.mask)
+    if options.atlas is not None:
+        atlas = form.open(options.atlas)
+        mask = mask if options.mask else form.whole_atlas(atlas, options.out)
+        mask.check_output_name(options.out)
+        return GroupsPlan(mask, [*mask_image.files, *atlas.files], atlas)
+    if options.mask:
+        mask.check_output_name(options.out)
+    if options.above is not None or options.components:
+        raise InputError("--above and --components go with --atlas.")
+    if options.images and options.bold:
+        raise InputError(
+            "Give --bold to cluster time series or --images to cluster maps, not both."
+        )
+    cohort = read_cohort(options)
+    use_maps = bool(options.images) or not (options.bold or cohort.table.has("bold"))
+    if use_maps:
+        templates = list(maps.map_templates(cohort, options.images).values())
+    else:
+        templates = [run_template(cohort, options)]
+    has_maps = use_maps or cohort.table.has("image")
+    roles = settle_roles(cohort, options)[0]
+    cohort, test = split_cohort(cohort, options, roles, options.random_seed, has_maps)
+    cohort = cohort.take(~cohort.among(test))
+    cohort = cohort.with_files(templates, options.skip_missing)
+    plan = GroupsPlan(mask, list(mask_image.files), n_subjects=len(cohort))
+    if use_maps:
+        if len(cohort) < 3:
+            raise InputError(f"{cohort.table.path}: correlating maps needs at least 3 subjects.")
+        plan.sources = maps.open_maps(form, cohort, maps.map_templates(cohort, options.images))
+        images = maps.all_images(plan.sources)
+        plan.files += [path for image in images for path in image.files]
+    else:
+        plan.runs = _runs_of(form, cohort, options)
+        images = [run.image for runs in plan.runs for run in runs]
+        plan.files += [path for runs in plan.runs for run in runs for path in run.files]
+    plan.space = mask.suited_to(images, mask_image, options.resample)
+    plan.space.check_output_name(options.out)
+    check_count(len(plan.space), plan.space.words, options)
+    return plan
+
+
+def check_count(n_features: int, words: SpaceWords, options: ClusterGroups) -> None:
+    if options.n_groups > n_features:
+        raise InputError(
+            f"{options.mask or options.mesh}: {words.count(n_features)} with data cannot form "
+            f"{options.n_groups} groups. Lower --n-groups."
+        )

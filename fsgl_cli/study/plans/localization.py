@@ -1,0 +1,96 @@
+"""What localize will do, settled and checked before any map is read."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from fsgl_cli.errors import DataError, InputError, Problems, about, counted, listing
+from fsgl_cli.inference.null import Null
+from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.spec import Recipe
+from fsgl_cli.notices import notify
+from fsgl_cli.options.commands import NOT_FOR_LOCALIZE, Localize
+from fsgl_cli.options.declare import entries
+from fsgl_cli.spaces.atlas import Atlas
+from fsgl_cli.study.checks.design import checked_null, warn_of_unharmonised
+from fsgl_cli.study.inputs import StudyInputs, Upstream, plan_study
+from fsgl_cli.study.plans.analyses import atlas_of
+from fsgl_cli.study.specs import recipe_of
+
+ALPHA, GAMMA = 1.0, 0.5
+FEWEST_SUBJECTS = 6
+
+
+@dataclass(frozen=True)
+class LocalizePlan:
+    inputs: StudyInputs
+    recipe: Recipe
+    null: Null
+    atlas: Atlas | None
+    files: list[Path | None]
+
+
+def _without_unused(options: Localize) -> Localize:
+    unused = [entries(Localize)[key] for key in NOT_FOR_LOCALIZE]
+    given = [
+        f"--{entry.key}"
+        for entry in unused
+        # A config of version 1 sets --search by itself.
+        if getattr(options, entry.attribute) != entry.default and entry.key != "search"
+    ]
+    if given:
+        notify(
+            f"localize does not use {listing(given, len(given))}: it tunes and predicts nothing, "
+            "and sets its own lambdas and tolerance."
+        )
+    return replace(options, **{entry.attribute: entry.default for entry in unused})
+
+
+def _recipe(options: Localize) -> Recipe:
+    if not options.pair:
+        options = replace(options, alpha=options.alpha or (ALPHA,), gamma=options.gamma or (GAMMA,))
+    recipe = recipe_of(options)
+    if options.groups and not any(method.has_group_term for method in recipe.methods):
+        notify("localize uses --groups only with an --alpha below 1 and a --gamma above 0.")
+    return recipe
+
+
+def _check_permutations(options: Localize) -> None:
+    if 1 / (1 + options.permutations) > options.level:
+        raise InputError(
+            f"With {counted(options.permutations, 'permutation')} no p value can be as low as "
+            f"--level {options.level:g}, so nothing could be found. Use --permutations "
+            f"{math.ceil(1 / options.level) - 1} or more."
+        )
+
+
+def _null(data: Dataset, options: Localize) -> Null:
+    if len(data.y) < FEWEST_SUBJECTS:
+        raise DataError(
+            f"half-samples need {FEWEST_SUBJECTS} subjects or more, but there are {len(data.y)}."
+        )
+    null = checked_null(data, options.permutations, options.level)
+    if null.log_count < math.log(2 / options.level) - 1e-9:  # an outcome can tie with its reverse
+        raise DataError(
+            f"these subjects and their design allow only {round(math.exp(null.log_count))} "
+            f"distinct permutations of '{data.kind.name}', too few to find anything at --level "
+            f"{options.level:g}. That takes more subjects, or a higher --level."
+        )
+    return null
+
+
+def plan_localize(options: Localize, upstream: Upstream) -> LocalizePlan:
+    problems, options = Problems(), _without_unused(options)
+    with problems.caught():
+        atlas = atlas_of(options)
+    with problems.caught():
+        _check_permutations(options)
+    with problems.caught():
+        inputs = plan_study(options, options.random_seed, False, upstream)
+    problems.raise_any()
+    data = inputs.dataset()
+    warn_of_unharmonised(data, [(data.rows, data.rows)])
+    with about(inputs.cohort.table.path):
+        null = _null(data, options)
+    files = [*inputs.files, *(atlas.image.files if atlas else ()), options.atlas_labels]
+    return LocalizePlan(inputs, _recipe(options), null, atlas, files)

@@ -1,0 +1,54 @@
+"""What make-mask will read, checked from headers."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from fsgl_cli.errors import InputError
+from fsgl_cli.options.commands import MakeMask
+from fsgl_cli.spaces.base import ImageFile, Space
+from fsgl_cli.spaces.formats import form_of
+
+
+@dataclass(frozen=True)
+class MaskPlan:
+    whole: Space
+    source: Path  # of that space
+    atlas: ImageFile | None
+    files: list[Path]
+
+
+def _check_choices(options: MakeMask, atlas: ImageFile | None, has_label_table: bool) -> None:
+    if (atlas is None) == (not options.sphere):
+        raise InputError("make-mask needs either --atlas or --sphere.")
+    thresholds = options.volume is not None or options.above is not None
+    if options.sphere and (options.labels or options.components or thresholds):
+        raise InputError("--labels, --components, --volume and --above go with --atlas.")
+    if atlas and has_label_table and options.components:
+        raise InputError(f"{atlas.path} holds labels. Choose its parcellation with --volume.")
+    if options.labels and (options.above is not None if has_label_table else thresholds):
+        raise InputError("Give --labels, or --volume and --above, not both.")
+    if options.components and not set(options.labels or [0]) <= set(options.components):
+        raise InputError("--components needs --labels that are among them.")
+    if atlas and atlas.n_volumes > 1 and not (options.labels or options.volume):
+        raise InputError(
+            f"{atlas.path} has {atlas.n_volumes} volumes. Choose with --labels or --volume."
+        )
+
+
+def plan_mask(options: MakeMask) -> MaskPlan:
+    form = form_of(options)
+    if options.like is None and not form.has_mesh:
+        raise InputError(
+            "make-mask needs --like ('like:' in a config) for volumes, or --mesh for surfaces."
+        )
+    atlas = form.open(options.atlas) if options.atlas else None
+    _check_choices(options, atlas, bool(atlas and form.label_names(atlas)))
+    if options.like:
+        whole = form.whole(like := form.open(options.like))
+    elif atlas:
+        like, whole = atlas, form.whole_atlas(atlas, options.out)
+    else:
+        like, whole = form.open_mask(None)
+    whole.check_output_name(options.out)
+    files = [*like.files, *(atlas.files if atlas else ()), *form.files]
+    return MaskPlan(whole, like.path, atlas, files)

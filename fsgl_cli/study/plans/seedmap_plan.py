@@ -1,0 +1,256 @@
+"""What seedmap will read: subjects, their runs, the mask and the seeds, from headers and tables."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from fsgl_cli.errors import InputError, Problems, counted, listing
+from fsgl_cli.io.bids import layout, names
+from fsgl_cli.io.bids.confounds import Confounds
+from fsgl_cli.io.bids.runs import BoldRun, Source, check_cleaning, motion_of, plan_runs
+from fsgl_cli.io.tables.subjects import Cohort, cohort_of, match_ids, read_cohort
+from fsgl_cli.io.tables.table import Table, name_key
+from fsgl_cli.notices import notify
+from fsgl_cli.options.commands import Seedmap
+from fsgl_cli.options.runs import Runs
+from fsgl_cli.options.seeds import THALAMUS
+from fsgl_cli.options.values import Condition, Template
+from fsgl_cli.spaces.base import Form, Mask, Seed, Space, Spheres
+from fsgl_cli.spaces.formats import form_of
+from fsgl_cli.study.checks import run_checks
+
+MOTION_COLUMN = "mean_fd"  # added to the table that seedmap writes
+
+
+@dataclass(frozen=True)
+class SeedmapPlan:
+    cohort: Cohort
+    runs: list[list[BoldRun]]
+    space: Space | None  # None while the mask is still to be made
+    seeds: dict[str, Space]
+    files: list[Path]
+    n_restless: int  # subjects excluded by --max-mean-fd
+
+
+def mean_fd(runs: list[BoldRun]) -> float | None:
+    return _pooled([run.confounds for run in runs])
+
+
+def _pooled(found: list[Confounds]) -> float | None:
+    values = [run.mean_fd for run in found if run.mean_fd is not None]
+    if len(values) < len(found):
+        return None
+    return float(np.average(values, weights=[run.n_acquired for run in found]))
+
+
+def with_columns(cohort: Cohort, added: dict[str, list[str]]) -> Table:
+    """The table without its dialect, and with these columns in place of any of the same name."""
+    table = cohort.table
+    stale = {name_key(name) for name in added} | {"image", "cleaning"}  # of an earlier seedmap
+    kept = [k for k, name in enumerate(table.header) if name_key(name) not in stale]
+    rows = [
+        [row[k] for k in kept] + [values[at] for values in added.values()]
+        for at, row in enumerate(table.portable_rows(table.index(cohort.id_column)))
+    ]
+    header = [table.header[k] for k in kept] + list(added)
+    return replace(table, header=header, rows=rows, decimal_comma=False)
+
+
+def motion_column(cohort: Cohort, runs: list[list[BoldRun]]) -> dict[str, list[str]]:
+    values = [mean_fd(subject) for subject in runs]
+    if all(value is None for value in values):
+        return {}
+    if cohort.table.has(MOTION_COLUMN):
+        notify(
+            f"{cohort.table.path} has its own '{MOTION_COLUMN}', which is kept; qc.tsv has "
+            "the values from the confound files."
+        )
+        return {}
+    return {MOTION_COLUMN: ["n/a" if value is None else repr(value) for value in values]}
+
+
+def _open_seeds(form: Form, options: Seedmap) -> dict[str, Seed]:
+    seeds: dict[str, Path | Spheres | str] = {}
+    for given in options.seed:
+        if given.name and given.name in seeds:
+            raise InputError(f"--seed: the name '{given.name}' is given twice.")
+        seeds[given.name] = given.value
+    for name in dict.fromkeys(sphere.name for sphere in options.seed_sphere):
+        if name in seeds:
+            raise InputError("--seed and --seed-sphere both give a seed. Keep one, or name each.")
+        seeds[name] = [sphere.value for sphere in options.seed_sphere if sphere.name == name]
+    if len(seeds) > 1 and len({name_key(name) for name in seeds if name}) < len(seeds):
+        raise InputError("Several seeds need a different name each, as in --seed NAME=FILE.")
+    return {
+        name: form.open_mask(seed, "a seed") if isinstance(seed, Path) else seed
+        for name, seed in (seeds or {"": THALAMUS}).items()
+    }
+
+
+def _eligible(cohort: Cohort, options: Seedmap) -> Cohort:
+    return cohort.complete(
+        [n for n in options.require if n != MOTION_COLUMN or cohort.table.has(n)]
+    )
+
+
+def _table_of(run: Path, cohort: Cohort, row: int, template: Template, column_first: bool) -> Path:
+    """A placeholder is a column of the table, or an entity of the run's name, as in {run}."""
+    own, table = names.entities(run), cohort.table
+
+    def cell(name: str) -> str:
+        is_entity = name in own and not (column_first and table.has(name))
+        return own[name] if is_entity else table.rows[row][table.index(name)]
+
+    return template.fill(cell, table.path.parent)
+
+
+def _named_tables(cohort: Cohort, row: int, runs: list[Path], template: Template) -> list[Source]:
+    tables = [_table_of(run, cohort, row, template, column_first=False) for run in runs]
+    if len(set(tables)) < len(runs):
+        found = [names.entities(run) for run in runs]
+        differing = [f"{{{k}}}" for k in found[-1] if len({own.get(k) for own in found}) > 1]
+        raise InputError(
+            f"--confounds gives several runs of {cohort.ids[row]} the same table. Each needs its "
+            f"own: put {listing(differing)} in the path, for the label in each run's name."
+        )
+    return list(zip(runs, tables, strict=True))
+
+
+def _from_bids(form: Form, options: Seedmap, folder: Path) -> tuple[Cohort, list[list[Source]]]:
+    if options.bold is not None:
+        raise InputError("--bids finds the runs itself; leave out --bold.")
+    named = (("task", [options.task]), ("space", [options.space]), ("ses", options.session))
+    wanted = [Condition(entity, value) for entity, values in named for value in values if value]
+    labels = [
+        label for given in options.participant_label for label in given.replace(",", " ").split()
+    ]
+    found = layout.find_runs(
+        folder, [*wanted, *options.bids_filter], labels, form.run_endings, form.has_hemispheres
+    )
+    if path := options.subjects or layout.participants_table(folder):
+        cohort = read_cohort(options, path)
+    else:
+        rows = [[name] for name in found]
+        table = Table(folder, ["participant_id"], rows, [0] * len(rows), frozenset(), False)
+        cohort = cohort_of(table, replace(options, id_column=None))
+    listed = [*cohort.ids, *(name for name, _ in cohort.left_out)]
+    match = match_ids(list(dict.fromkeys(listed)), list(found), f"{cohort.table.path} and {folder}")
+    if unlisted := [name for name in found if name not in match.values()]:
+        notify(f"Left out {listing(unlisted)}: they have runs, but no row in {cohort.table.path}.")
+    if labels:
+        absent = np.array([name not in match for name in cohort.ids])
+        cohort = cohort.leave_out(absent, "no match for --participant-label", warn=False)
+    cohort = _eligible(cohort, options)
+    absent = np.array([name not in match for name in cohort.ids])
+    if absent.any() and not options.skip_missing:
+        raise InputError(
+            f"{folder}: no run for {counted(int(absent.sum()), 'subject')} of {cohort.table.path}: "
+            f"{listing(np.array(cohort.ids)[absent], 10**6)}. --skip-missing goes on without them."
+        )
+    cohort = cohort.leave_out(absent, "no run")
+    runs = [found[match[name]] for name in cohort.ids]
+    if template := options.confounds:
+        return cohort, [_named_tables(cohort, row, own, template) for row, own in enumerate(runs)]
+    return cohort, [[(run, None) for run in own] for own in runs]
+
+
+def run_template(cohort: Cohort, options: Runs) -> Template:
+    if options.bold is None and not cohort.table.has("bold"):
+        raise InputError(
+            f"{cohort.table.path}: no column 'bold'. Say where the runs are with --bold, as in "
+            f"'func/{{{cohort.id_column}}}_bold.nii.gz'."
+        )
+    return options.bold or Template("{bold}")
+
+
+def table_sources(cohort: Cohort, options: Runs) -> list[list[Source]]:
+    named = options.confounds
+    return [
+        [(run, _table_of(run, cohort, row, named, column_first=True) if named else None)]
+        for row, run in enumerate(cohort.paths(run_template(cohort, options)))
+    ]
+
+
+def _from_table(options: Seedmap, problems: Problems) -> tuple[Cohort, list[list[Source]]]:
+    if (
+        options.task
+        or options.space
+        or options.session
+        or options.participant_label
+        or options.bids_filter
+    ):
+        raise InputError(
+            "--task, --space, --session, --participant-label and --bids-filter need --bids."
+        )
+    cohort = read_cohort(options)
+    with problems.caught():
+        cohort = _eligible(cohort, options)
+    templates = [run_template(cohort, options)]
+    with problems.caught():
+        cohort = cohort.with_files(templates, options.skip_missing)
+    cohort = cohort.take(cohort.has_files(templates))
+    return cohort, table_sources(cohort, options)
+
+
+def _too_restless(
+    form: Form, cohort: Cohort, sources: list[list[Source]], options: Seedmap, limit: float
+) -> list[bool]:
+    problems, restless = Problems(), []
+    for name, runs in zip(cohort.ids, sources, strict=True):
+        with problems.caught():
+            value = _pooled([motion_of(source, options, form.open_run) for source in runs])
+            if value is None:
+                raise InputError(
+                    f"{runs[0][0]}: --max-mean-fd needs a confound table with "
+                    f"framewise_displacement for {name}, or a motion file of SPM, FSL or AFNI. "
+                    "Name one with --confounds."
+                )
+            restless.append(value > limit)
+    problems.raise_any()
+    return restless
+
+
+def find_sources(
+    form: Form, options: Seedmap, problems: Problems
+) -> tuple[Cohort, list[list[Source]]]:
+    if options.bids:
+        return _from_bids(form, options, options.bids)
+    return _from_table(options, problems)
+
+
+def plan_seedmap(options: Seedmap, mask_exists: bool = True) -> SeedmapPlan:
+    problems, form, mask, space = Problems(), form_of(options), None, None
+    specs: dict[str, Seed] = {}
+    runs: list[list[BoldRun]] = []
+    drop: list[bool] = []
+    with problems.caught():
+        mask = form.open_mask(options.mask) if mask_exists else None
+    with problems.caught():
+        specs = _open_seeds(form, options)
+    with problems.caught():
+        check_cleaning(options, options.max_mean_fd is not None)
+        cohort, sources = find_sources(form, options, problems)
+        if options.max_mean_fd is not None:
+            drop = _too_restless(form, cohort, sources, options, options.max_mean_fd)
+            reason = f"mean framewise displacement above {options.max_mean_fd:g} mm"
+            cohort = cohort.leave_out(np.array(drop), reason)
+            sources = [found for found, dropped in zip(sources, drop, strict=True) if not dropped]
+        runs = plan_runs([(found, options) for found in sources], form.open_run)
+    all_runs = [run for subject in runs for run in subject]
+    run_checks.warn_of_shared_tables(all_runs)
+    by_coordinates = form.places_thalamus_by_coordinates and THALAMUS in specs.values()
+    run_checks.warn_of_templates(all_runs, by_coordinates)
+    seeds = {}
+    if mask and (images := [run.image for run in all_runs]):
+        with problems.caught():
+            if options.bids:
+                run_checks.check_unnamed_space(all_runs, form)
+            space = mask.space.suited_to(images, mask.image, options.resample)
+            seeds = {name: space.seed(spec, images[0]) for name, spec in specs.items()}
+    problems.raise_any()
+    files = [cohort.table.path] if cohort.table.path.is_file() else []
+    masks = [given for given in (*specs.values(), mask) if isinstance(given, Mask)]
+    files += [path for given in masks for path in given.image.files]
+    files += [path for run in all_runs for path in run.files]
+    return SeedmapPlan(cohort, runs, space, seeds, files, sum(drop))
