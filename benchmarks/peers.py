@@ -156,7 +156,7 @@ def adelie_path(cohort, grouped, lams, patience=10):
 def nilearn_seed_map(folder):
     from nilearn.maskers import NiftiMasker, NiftiSpheresMasker
 
-    def recipe():
+    def spec():
         run, options = str(folder / "0.nii.gz"), {"standardize": "zscore_sample"}
         seed = NiftiSpheresMasker(
             [(11, -11, 11), (-11, -11, 12)], radius=4.3, **options
@@ -166,7 +166,7 @@ def nilearn_seed_map(folder):
         z = np.arctanh(seed.mean(axis=1) @ series / len(series))
         masker.inverse_transform(z).to_filename(folder / "z.nii.gz")
 
-    return {"seconds": timed(recipe)[0]}
+    return {"seconds": timed(spec)[0]}
 
 
 def inflate(folder):

@@ -15,7 +15,7 @@ from fsgl_cli import (
 from fsgl_cli.commands import seedmap
 from fsgl_cli.io.files import checksum
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.spec import Method, Recipe
+from fsgl_cli.model.spec import Method, ModelSpec
 from fsgl_cli.model.tuning.training import prepare
 from fsgl_cli.options.commands import Seedmap
 from fsgl_cli.simulation.scenarios import PAIRS
@@ -29,8 +29,8 @@ def _structure(cohort):
 
 def _fitter(cohort, adaptive=False):
     data = Dataset(cohort.X, cohort.y, np.arange(len(cohort.y)))
-    recipe = Recipe((Method(adaptive=adaptive),), **_structure(cohort))
-    return prepare(data, recipe, data.folds(5, 0)).fitter(data.rows)
+    spec = ModelSpec((Method(adaptive=adaptive),), **_structure(cohort))
+    return prepare(data, spec, data.folds(5, 0)).fitter(data.rows)
 
 
 def default_path(cohort, pair, n_lams=30):
@@ -105,6 +105,6 @@ def seed_map(folder):
         out=Path("unused"), subjects=folder / "subjects.tsv", mask=folder / "mask.nii.gz"
     )
     plan = seedmap_plan.plan_seedmap(options)
-    opener = plan.space.form.open_run
+    opener = plan.space.image_format.open_run
     targets = seedmap.Targets(plan.space, list(plan.seeds.values()), "eigenvariate")
     return {"seconds": timed(one_subject, 3)[0]}

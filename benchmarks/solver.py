@@ -9,7 +9,7 @@ from benchmarks.measure import measure, ratio, record, timed
 from fsgl_cli import grid_edges
 from fsgl_cli.solver.admm import solve_path
 from fsgl_cli.solver.ceiling import lambda_ceiling
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 from fsgl_cli.solver.losses import LogisticLoss, SquaredLoss
 from fsgl_cli.solver.penalty import Penalty, Weights
 from fsgl_cli.solver.problem import Problem
@@ -33,7 +33,7 @@ class Task:
         self.y = cohort.y
 
     def _problem(self, gamma):
-        design, y = Design(self.voxels), self.y
+        design, y = DesignMatrix(self.voxels), self.y
         penalty = Penalty.build(self.structure, Weights.plain(self.structure), ALPHA, gamma)
         if y.dtype.kind == "U":
             return LogisticLoss(design, y == y[0], np.ones((len(y), 1))), penalty

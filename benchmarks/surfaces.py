@@ -80,8 +80,8 @@ def write_cifti_cohort(folder, share):
     image = nib.Cifti2Image(np.ones((1, len(axes[1])), np.float32), axes)
     image.nifti_header.set_intent("ConnDenseScalar")
     nib.save(image, like)
-    form = Surfaces.on(mesh)
-    space = form.whole(form.open(like))
+    image_format = Surfaces.on(mesh)
+    space = image_format.whole(image_format.open(like))
     X, y, groups = _cohort(len(space), space.edges)
     for stem, values in {"groups": groups, **{str(k): row for k, row in enumerate(X)}}.items():
         for name, content in space.files(stem, values).items():

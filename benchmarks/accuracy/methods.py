@@ -18,7 +18,7 @@ from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import Continuous, SeveralClasses, TwoClasses
 from fsgl_cli.model.outcomes.several_classes import log_probabilities
-from fsgl_cli.model.spec import ELASTIC_NET, Recipe, methods_of, pairs_of
+from fsgl_cli.model.spec import ELASTIC_NET, ModelSpec, methods_of, pairs_of
 from fsgl_cli.model.tuning.training import prepare, train
 from fsgl_cli.tasks import in_process
 
@@ -59,19 +59,21 @@ class Contest:
     def fsgl(self, blend):
         """What `fsgl fit` does by default. A blend holds the default fit too."""
         methods = methods_of(pairs_of((), (), self.groups is not None), adaptive=False)
-        recipe = Recipe(methods, self.groups, grid_edges(self.inside), search="staged", blend=blend)
-        trained = train(self.data, recipe, self.folds)
+        spec = ModelSpec(
+            methods, self.groups, grid_edges(self.inside), search="staged", blend=blend
+        )
+        trained = train(self.data, spec, self.folds)
         assert trained.converged
         found = {"default": self._predicted(trained.sparse.model)}
         return found | ({"blend": self._predicted(trained.model)} if blend else {})
 
     def elastic_net(self):
-        trained = train(self.data, Recipe((ELASTIC_NET,)), self.folds)
+        trained = train(self.data, ModelSpec((ELASTIC_NET,)), self.folds)
         return {"elastic net": self._predicted(trained.model)}
 
     def frem(self):
         """As in `fsgl compare --peers frem`."""
-        setup = prepare(self.data, Recipe(()), self.folds)
+        setup = prepare(self.data, ModelSpec(()), self.folds)
         lattice = Lattice(np.argwhere(self.inside), self.training.mask.affine)
         fit = fit_peer("frem", setup, lattice, self.folds, self.seed, in_process)
         return {"FREM": self._predicted(fit.model)}

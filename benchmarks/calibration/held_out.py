@@ -8,7 +8,7 @@ from benchmarks.calibration.prediction import (
     FRESH_STUDIES,
     PLANTED,
     predicted,
-    recipe_of,
+    spec_of,
     truly_removed,
 )
 from benchmarks.calibration.studies import Population
@@ -38,7 +38,7 @@ def alarms(row, seed, times):
     population = Population(row, 0 * PLANTED, [seed, 1])
     data, test = population.draw(), _test_set(population, times)
     found, held_out = _scored(
-        train(data, recipe_of(row), []).model, data.without_images(), test, seed
+        train(data, spec_of(row), []).model, data.without_images(), test, seed
     )
     scores, confound = np.atleast_2d(found.image_score), population.unrelated_column(test)
     each = {"confound": confound_test(scores, confound, test.design, seed, 99)[1]}
@@ -56,8 +56,8 @@ def covered(row, seed, times):
         _test_set(population, FRESH_STUDIES),
         data.without_images(),
     )
-    recipes = recipe_of(row), replace(recipe_of(row), methods=(RIDGE,), lams=(RIDGE_LAMBDA,))
-    ours, ridge = (train(data, recipe, []).model for recipe in recipes)
+    recipes = spec_of(row), replace(spec_of(row), methods=(RIDGE,), lams=(RIDGE_LAMBDA,))
+    ours, ridge = (train(data, spec, []).model for spec in recipes)
     found, held_out = _scored(ours, alone, test, seed)
     truth = truly_removed(ours, alone, fresh)
     pairs = [[predicted(model, alone, d)[0] for model in (ours, ridge)] for d in (test, fresh)]

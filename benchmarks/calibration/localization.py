@@ -6,11 +6,11 @@ from benchmarks.calibration.prediction import PERMUTATIONS, PLANTED, SHAPE
 from benchmarks.calibration.studies import Population
 from fsgl_cli import grid_edges
 from fsgl_cli.inference.localization.ensemble import Ensemble
-from fsgl_cli.inference.null import Null, permutation_p
-from fsgl_cli.model.spec import Method, Recipe
+from fsgl_cli.inference.null import PermutationNull, permutation_p
+from fsgl_cli.model.spec import Method, ModelSpec
 
 N_PAIRS = 1  # of half-samples; more would only make the same test steadier, and slower
-RECIPE = Recipe((Method("fsgl", 1.0, 0.5),), edges=grid_edges(np.ones(SHAPE)))
+SPEC = ModelSpec((Method("fsgl", 1.0, 0.5),), edges=grid_edges(np.ones(SHAPE)))
 
 
 def study(row, seed, planted):
@@ -21,7 +21,7 @@ def study(row, seed, planted):
 
 def found_regions(data, seed):
     """The features of each. It stops once permutations have ruled them all out."""
-    ensemble = Ensemble.of(data, Null.of(data), RECIPE, seed, N_PAIRS)
+    ensemble = Ensemble.of(data, PermutationNull.of(data), SPEC, seed, N_PAIRS)
     left = [region for each in ensemble.evidence((0,))[0].regions for region in each]
     for number in range(1, PERMUTATIONS + 1):
         if left:

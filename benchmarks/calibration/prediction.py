@@ -6,11 +6,11 @@ from benchmarks.calibration.studies import Population
 from fsgl_cli import grid_edges
 from fsgl_cli.errors import DataError
 from fsgl_cli.inference.headline import Predicted, Scoring
-from fsgl_cli.inference.nested import Nested, evaluate, fold_errors, relative_loss
+from fsgl_cli.inference.nested import NestedCV, evaluate, fold_errors, relative_loss
 from fsgl_cli.inference.nested_scores import NestedScores
-from fsgl_cli.inference.null import Null, permutation_p
+from fsgl_cli.inference.null import PermutationNull, permutation_p
 from fsgl_cli.model.linear import prediction
-from fsgl_cli.model.spec import Method, Recipe
+from fsgl_cli.model.spec import Method, ModelSpec
 from fsgl_cli.model.tuning.training import train
 from fsgl_cli.tasks import in_process
 
@@ -20,16 +20,16 @@ PLANTED = np.pad(np.full((2, 2), 0.5), ((1, 3), (1, 2))).ravel()
 TUNED = {"lams": (64.0, 24.0, 9.0, 3.0)}
 
 
-def recipe_of(row, **changes):
+def spec_of(row, **changes):
     """A weak, fixed penalty: empty models would tie, and hide any excess of false alarms."""
     fixed = {"lams": (6.0,), "tol": 1e-2, "cv_tol": 1e-2, "preparation": row.settings} | changes
     fixed["lams"] = tuple(lam / (1 if row.outcome == "score" else 2) for lam in fixed["lams"])
-    return Recipe((Method("fsgl", 1.0, 0.5),), edges=grid_edges(np.ones(SHAPE)), **fixed)
+    return ModelSpec((Method("fsgl", 1.0, 0.5),), edges=grid_edges(np.ones(SHAPE)), **fixed)
 
 
 def is_significant(nested, null=None):
     """Stops at the first permutation that does as well, which settles it."""
-    null, scoring = null or Null.of(nested.data), nested.scoring
+    null, scoring = null or PermutationNull.of(nested.data), nested.scoring
 
     def statistic(number):
         folds = [fold_errors(nested, null, at) for at in nested.items(range(number, number + 1))]
@@ -49,7 +49,7 @@ def is_significant(nested, null=None):
 
 def evaluated(row, seed, planted, repeats=1, **changes):
     data = Population(row, PLANTED * planted, [seed, 0]).draw()
-    return is_significant(Nested(data, recipe_of(row, **changes), 2, 2, seed, repeats=repeats))
+    return is_significant(NestedCV(data, spec_of(row, **changes), 2, 2, seed, repeats=repeats))
 
 
 def predicted(model, alone, data):
@@ -69,12 +69,12 @@ def truly_removed(model, alone, fresh):
 def headline(row, seed, planted, repeats=1, **changes):
     """The result of a tuned evaluate, beside what fit's model achieves in many new subjects."""
     population = Population(row, PLANTED * planted, [seed, 3])
-    data, recipe = population.draw(), recipe_of(row, **changes | TUNED)
-    nested = Nested(data, recipe, 5, 3, seed, repeats=repeats, with_ridge=False)
-    found = NestedScores(nested, evaluate(nested, Null.of(data), 0, in_process)).headline
+    data, spec = population.draw(), spec_of(row, **changes | TUNED)
+    nested = NestedCV(data, spec, 5, 3, seed, repeats=repeats, with_ridge=False)
+    found = NestedScores(nested, evaluate(nested, PermutationNull.of(data), 0, in_process)).headline
     if not planted:
         return {"null": found.error_removed}
-    model = train(data, recipe, data.folds(3, seed)).model
+    model = train(data, spec, data.folds(3, seed)).model
     truth = truly_removed(model, data.without_images(), population.draw(FRESH_STUDIES))
     low, high = found.interval
     return {"headline": found.error_removed, "truth": truth, "interval": low <= truth <= high}

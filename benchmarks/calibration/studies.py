@@ -12,7 +12,7 @@ from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import KINDS, classes_of
-from fsgl_cli.model.preparation.step import Settings
+from fsgl_cli.model.preparation.step import PreparationOptions
 from fsgl_cli.model.within_person import centred_within_people
 
 SITE_COUNTS, VISIT_COUNTS = (3, 8, 20, 40), (2, 4, 8)
@@ -97,7 +97,7 @@ class Row:
 
     @property
     def settings(self):
-        return Settings(remove_covariates=self.outcome == "score")
+        return PreparationOptions(remove_covariates=self.outcome == "score")
 
 
 ROWS = [

@@ -11,9 +11,9 @@ from sklearn.feature_extraction.image import grid_to_graph
 from fsgl_cli import FusedSparseGroupLassoCV, grid_edges
 from fsgl_cli.inference.localization.ensemble import Ensemble
 from fsgl_cli.inference.localization.significance import localize
-from fsgl_cli.inference.null import Null
+from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.spec import Method, Recipe
+from fsgl_cli.model.spec import Method, ModelSpec
 from fsgl_cli.study.plans.localization import ALPHA, GAMMA
 from fsgl_cli.tasks import in_process
 
@@ -24,8 +24,8 @@ N_CLUSTERS, N_CLUSTERINGS = 200, 10
 
 def ensemble_of(maps, y):
     data = Dataset(maps.X, y, np.arange(len(y)))
-    recipe = Recipe((Method("fsgl", ALPHA, GAMMA),), edges=grid_edges(maps.mask))
-    return Ensemble.of(data, Null.of(data), recipe, 0)
+    spec = ModelSpec((Method("fsgl", ALPHA, GAMMA),), edges=grid_edges(maps.mask))
+    return Ensemble.of(data, PermutationNull.of(data), spec, 0)
 
 
 def localized(maps, y, permutations):

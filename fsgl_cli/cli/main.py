@@ -19,7 +19,7 @@ from fsgl_cli.cli.topics import described
 from fsgl_cli.errors import InputError
 from fsgl_cli.notices import log, standing
 from fsgl_cli.options.commands import COMMANDS
-from fsgl_cli.options.declare import LIST, PLURAL, Entry, Given, Shape, entries
+from fsgl_cli.options.declare import LIST, PLURAL, Arity, Entry, Given, entries
 from fsgl_cli.options.values import absolute
 from fsgl_cli.version import __version__
 
@@ -44,7 +44,7 @@ class _Terminal(logging.Handler):
 
 def _click_option(entry: Entry) -> click.Option:
     declared, key = entry.declared, entry.key
-    if declared.shape is Shape.SWITCH:
+    if declared.arity is Arity.SWITCH:
         names = [f"--{key}/--no-{key}", entry.attribute]
         return click.Option(names, default=None, multiple=True, help=entry.help)
     names = [*(f"--{name}" for name in (key, *declared.aliases)), entry.attribute]
@@ -71,13 +71,13 @@ def _last(key: str, given: Any, notify: Callable[[str], None]) -> str | None:
 def _typed(name: str, values: dict[str, Any], notify: Callable[[str], None]) -> dict[str, Given]:
     typed = {}
     for key, entry in entries(COMMANDS[name]).items():
-        given, shape = values.get(entry.attribute), entry.declared.shape
+        given, arity = values.get(entry.attribute), entry.declared.arity
         tell = log.warning if entry.declared.neutral else notify  # results must not depend on it
-        raw: Any = list(given or ()) or None if shape in PLURAL else _last(key, given, tell)
-        if raw and shape is LIST and len(raw) > 1:
+        raw: Any = list(given or ()) or None if arity in PLURAL else _last(key, given, tell)
+        if raw and arity is LIST and len(raw) > 1:
             raw = [",".join(dict.fromkeys(item.strip() for item in ",".join(raw).split(",")))]
         if raw is not None:
-            typed[key] = Given(raw[0] if shape is LIST else raw, Path.cwd(), f"--{key}")
+            typed[key] = Given(raw[0] if arity is LIST else raw, Path.cwd(), f"--{key}")
     return typed
 
 

@@ -97,7 +97,7 @@ def _from_atlas(atlas: ImageFile, space: Space, options: ClusterGroups) -> Group
 
 def _group_names(plan: GroupsPlan, labels: list[int], options: ClusterGroups) -> dict[int, str]:
     """The atlas's own, for formats that have a table of them."""
-    if not (labels and (tables := plan.space.form.label_names(plan.atlas))):
+    if not (labels and (tables := plan.space.image_format.label_names(plan.atlas))):
         return {}
     table = tables[options.components[0] - 1 if options.components else 0]
     names = [table.get(label, "") for label in labels]

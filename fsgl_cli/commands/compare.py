@@ -24,8 +24,8 @@ from fsgl_cli.model.tuning.trained import Trained
 from fsgl_cli.model.tuning.training import train_each
 from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Compare
-from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
-from fsgl_cli.report.methods.record import Compared, Procedure
+from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
+from fsgl_cli.report.methods.record import Compared, MethodsRecord
 from fsgl_cli.spaces.features import Features
 from fsgl_cli.study import specs
 from fsgl_cli.study.inputs import Upstream
@@ -45,7 +45,7 @@ def _limits(name: str, interval: Interval) -> Row:
 
 
 @dataclass(frozen=True)
-class _Judge:
+class _Scorer:
     """Scores every method in the same test subjects and the same bootstrap samples."""
 
     study: Study
@@ -131,52 +131,50 @@ def _lattice(features: Features) -> Lattice:
 
 
 def _peer(
-    name: str, ridge: Trained, plan: ComparePlan, judge: _Judge, workspace: Workspace
+    name: str, ridge: Trained, plan: ComparePlan, scorer: _Scorer, context: CommandContext
 ) -> Compared:
     try:
-        lattice, seed = _lattice(judge.study.features), judge.options.random_seed
-        fit = fit_peer(name, ridge.setup, lattice, plan.splits, seed, workspace.run)
+        lattice, seed = _lattice(scorer.study.features), scorer.options.random_seed
+        fit = fit_peer(name, ridge.setup, lattice, plan.splits, seed, context.run)
     except (DataError, ChildProcessError) as error:
         notify(f"{name} has no scores: {error}")
         return Compared({"method": name, "seconds": None, "note": str(error)}, None, None)
-    return judge.peer(name, fit)
+    return scorer.peer(name, fit)
 
 
-def _make(workspace: Workspace, plan: ComparePlan, options: Compare) -> list[str]:
-    study, cohort = load_study(plan.inputs, options, workspace.run.jobs), plan.inputs.cohort
-    recipe, watch = specs.for_study(plan.recipe, study), Stopwatch(workspace.run)
+def _make(context: CommandContext, plan: ComparePlan, options: Compare) -> list[str]:
+    study, cohort = load_study(plan.inputs, options, context.run.jobs), plan.inputs.cohort
+    spec, watch = specs.for_study(plan.spec, study), Stopwatch(context.run)
     with about(cohort.table.path):
         # Times differ from run to run, so only --peers asks for them.
-        run = watch if options.peers else workspace.run
-        fitted = train_each(study.data, recipe, plan.splits, run)
-        ridge = fitted[recipe.methods.index(RIDGE)]
-        judge = _Judge(study, options, ridge.model)
-        compared = [judge.ours(trained) for trained in fitted]
+        run = watch if options.peers else context.run
+        fitted = train_each(study.data, spec, plan.splits, run)
+        ridge = fitted[spec.methods.index(RIDGE)]
+        scorer = _Scorer(study, options, ridge.model)
+        compared = [scorer.ours(trained) for trained in fitted]
     tuning = []
     for trained, (row, _, _) in zip(fitted, compared, strict=True):
         if options.peers:
             parts = trained.blend.members if trained.blend else [trained]
             row["seconds"] = round(sum(watch.seconds[part.choice.method] for part in parts), 3)
         if trained.blend:
-            workspace.write("members.tsv", table_bytes(member_table(trained.blend)))
+            context.write("members.tsv", table_bytes(member_table(trained.blend)))
             continue
         specs.warn_of_fit(trained, options, row["method"])
         curve = as_rows(cv_table([trained.curve] if trained.curve else []))
         tuning += [{"method": row["method"]} | point for point in curve]
-    compared += [
-        _peer(name, ridge, plan, judge, workspace) for name in dict.fromkeys(options.peers)
-    ]
+    compared += [_peer(name, ridge, plan, scorer, context) for name in dict.fromkeys(options.peers)]
     from fsgl_cli.report.pages.comparison import compare_page
 
     rows = [each.row for each in compared]
     header = dict.fromkeys(name for row in rows[1:] for name in row)  # ridge's row has fewer
-    workspace.write("comparison.tsv", table_bytes(rows, list(header)))
-    workspace.write("cv.tsv", table_bytes(tuning))
-    workspace.write("left_out.tsv", cohort.left_out_table())
+    context.write("comparison.tsv", table_bytes(rows, list(header)))
+    context.write("cv.tsv", table_bytes(tuning))
+    context.write("left_out.tsv", cohort.left_out_table())
     steps, sources = frozenset(ridge.model.preparation.steps), sources_of(plan.inputs, options)
-    done = Procedure(study.data, study.features, recipe, sources, steps, had_folds=True)
+    done = MethodsRecord(study.data, study.features, spec, sources, steps, had_folds=True)
     page = compare_page(compared, ridge.curves, done, options)
-    workspace.write_report(page)
+    context.write_report(page)
     return page.summary
 
 
@@ -188,6 +186,6 @@ def run(options: Compare) -> Summary:
             options,
             plan.inputs.files,
             main_files,
-            lambda workspace: _make(workspace, plan, options),
+            lambda context: _make(context, plan, options),
             notices,
         )

@@ -7,14 +7,14 @@ import numpy as np
 
 from fsgl_cli.errors import about, counted
 from fsgl_cli.inference.confounds import check_confounds
-from fsgl_cli.inference.nested import Evaluation, Nested, evaluate, relative_loss
+from fsgl_cli.inference.nested import Evaluation, NestedCV, evaluate, relative_loss
 from fsgl_cli.inference.nested_scores import NestedScores
 from fsgl_cli.io.files import json_bytes
 from fsgl_cli.io.tables.table import as_rows, table_bytes
 from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Evaluate
-from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
-from fsgl_cli.report.methods.record import Procedure
+from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
+from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.study import specs
 from fsgl_cli.study.inputs import StudyInputs, Upstream
 from fsgl_cli.study.loading import load_study
@@ -39,7 +39,7 @@ def _warn(found: Evaluation) -> None:
         notify(f"{counted(failed, 'permutation')} had separated classes, and do not count.")
 
 
-def _fold_labels(nested: Nested, found: Evaluation) -> list[Any]:
+def _fold_labels(nested: NestedCV, found: Evaluation) -> list[Any]:
     own = nested.data.design.given_folds
     return own.set_names if own else list(range(1, len(found.repeats[0]) + 1))
 
@@ -49,7 +49,7 @@ def _repeat_column(found: Evaluation, repeat: int) -> dict[str, int]:
 
 
 def _prediction_rows(
-    inputs: StudyInputs, nested: Nested, found: Evaluation
+    inputs: StudyInputs, nested: NestedCV, found: Evaluation
 ) -> list[dict[str, Any]]:
     data, diagnosis, rows = nested.data, inputs.columns.diagnosis, []
     labels, predicted, effect = (
@@ -88,13 +88,13 @@ def _permutation_rows(found: Evaluation) -> list[dict[str, Any]]:
     ]
 
 
-def _make(workspace: Workspace, plan: EvaluatePlan, options: Evaluate) -> list[str]:
-    study, cohort = load_study(plan.inputs, options, workspace.run.jobs), plan.inputs.cohort
-    data, recipe = study.data, specs.for_study(plan.nested.recipe, study)
+def _make(context: CommandContext, plan: EvaluatePlan, options: Evaluate) -> list[str]:
+    study, cohort = load_study(plan.inputs, options, context.run.jobs), plan.inputs.cohort
+    data, spec = study.data, specs.for_study(plan.nested.spec, study)
     with about(cohort.table.path):
-        nested = replace(plan.nested, data=data, recipe=recipe)
-        found = evaluate(nested, plan.null, options.permutations, workspace.run)
-    workspace.computed()
+        nested = replace(plan.nested, data=data, spec=spec)
+        found = evaluate(nested, plan.null, options.permutations, context.run)
+    context.computed()
     from fsgl_cli.report.pages.evaluation import EvaluateResult, evaluate_page
 
     _warn(found)
@@ -118,16 +118,16 @@ def _make(workspace: Workspace, plan: EvaluatePlan, options: Evaluate) -> list[s
         tables["repeats.tsv"] = [{"repeat": k} | r for k, r in enumerate(scoring.each_repeat(), 1)]
     for name, rows in tables.items():
         if rows:
-            workspace.write(name, table_bytes(rows))
-    workspace.write("metrics.json", json_bytes(scores))
-    workspace.write("left_out.tsv", cohort.left_out_table())
+            context.write(name, table_bytes(rows))
+    context.write("metrics.json", json_bytes(scores))
+    context.write("left_out.tsv", cohort.left_out_table())
     steps = frozenset(step for fold in found.folds for step in fold["steps"].tolist())
-    done = Procedure(data, study.features, recipe, sources_of(plan.inputs, options), steps, True)
+    done = MethodsRecord(data, study.features, spec, sources_of(plan.inputs, options), steps, True)
     diagnosis = plan.inputs.columns.diagnosis
     page = evaluate_page(
         EvaluateResult(done, scoring, plan.null, scores, folds, sites, diagnosis, checks)
     )
-    workspace.write_report(page)
+    context.write_report(page)
     return page.summary
 
 
@@ -139,6 +139,6 @@ def run(options: Evaluate) -> Summary:
             options,
             plan.inputs.files,
             main_files,
-            lambda workspace: _make(workspace, plan, options),
+            lambda context: _make(context, plan, options),
             notices,
         )

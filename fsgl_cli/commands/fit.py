@@ -13,9 +13,9 @@ from fsgl_cli.model.tuning.trained import Trained
 from fsgl_cli.model.tuning.training import train
 from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Fit
-from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
+from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
 from fsgl_cli.report.map_tables import cluster_table, group_table
-from fsgl_cli.report.methods.record import Procedure
+from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.spaces.features import level_stems
 from fsgl_cli.stored.model_folder import StoredModel, fingerprint, save_model
 from fsgl_cli.study import specs
@@ -84,7 +84,7 @@ def _stored(
     )
 
 
-def _stability(workspace: Workspace, trained: Trained, options: Fit) -> Stability | None:
+def _stability(context: CommandContext, trained: Trained, options: Fit) -> Stability | None:
     if not options.bootstrap:
         return None
     if fixed := resampler_of(trained.setup.data).fixed:
@@ -92,7 +92,7 @@ def _stability(workspace: Workspace, trained: Trained, options: Fit) -> Stabilit
             f"There are too few sets of '{fixed[0]}' to resample, so bootstrap samples are drawn "
             "within each. Selection frequencies then hold for these sets only."
         )
-    found = bootstrap(trained, options.bootstrap, options.random_seed, workspace.run)
+    found = bootstrap(trained, options.bootstrap, options.random_seed, context.run)
     if skipped := options.bootstrap - found.n_fitted:
         notify(f"{counted(skipped, 'bootstrap sample')} had separated classes, and do not count.")
     if found.n_unconverged:
@@ -102,54 +102,54 @@ def _stability(workspace: Workspace, trained: Trained, options: Fit) -> Stabilit
     return found
 
 
-def _make(workspace: Workspace, plan: FitPlan, options: Fit) -> list[str]:
+def _make(context: CommandContext, plan: FitPlan, options: Fit) -> list[str]:
     study, columns, cohort = (
-        load_study(plan.inputs, options, workspace.run.jobs),
+        load_study(plan.inputs, options, context.run.jobs),
         plan.inputs.columns,
         plan.inputs.cohort,
     )
     data, features = study.data, study.features
     regions = plan.atlas.regions_of(features.union) if plan.atlas else None
-    recipe = specs.for_study(plan.recipe, study)
-    workspace.expect_report(
+    spec = specs.for_study(plan.spec, study)
+    context.expect_report(
         features.union, "auc" in data.kind.main_scores or columns.case is not None
     )
     with about(cohort.table.path):
-        trained = train(data, recipe, plan.splits, workspace.run, validate=columns.case is not None)
+        trained = train(data, spec, plan.splits, context.run, validate=columns.case is not None)
         threshold = None if columns.case is None else trained.threshold(columns.case)
-    stability = _stability(workspace, trained, options)
-    workspace.computed()
+    stability = _stability(context, trained, options)
+    context.computed()
     from fsgl_cli.report.pages.fit import FitResult, fit_page
 
     specs.warn_of_fit(trained, options)
     model = _stored(trained, study, threshold, options)
-    save_model(model, workspace.write)
+    save_model(model, context.write)
     maps = {"pattern": forward_pattern(trained.model, data)}
     if trained.blend:
         maps["sparse_coef"] = trained.sparse.coef
-        workspace.write("members.tsv", table_bytes(member_table(trained.blend)))
+        context.write("members.tsv", table_bytes(member_table(trained.blend)))
     if stability is not None:
         maps["selection_frequency"] = stability.frequency
         maps["sign_consistency"] = stability.sign_consistency
     for stem, values in maps.items():
         for name, content in features.files(stem, values).items():
-            workspace.write(name, content)
+            context.write(name, content)
     groups = group_table(features, study.groups, study.group_names, trained.sparse)
     clusters = cluster_table(
         features, trained.sparse.coef, maps.get("selection_frequency"), regions
     )
-    workspace.write("groups.tsv", groups.as_bytes())
-    workspace.write("clusters.tsv", clusters.as_bytes())
-    workspace.write("left_out.tsv", cohort.left_out_table())
+    context.write("groups.tsv", groups.as_bytes())
+    context.write("clusters.tsv", clusters.as_bytes())
+    context.write("left_out.tsv", cohort.left_out_table())
     if trained.curves:
-        workspace.write("cv.tsv", table_bytes(as_rows(cv_table(trained.curves))))
+        context.write("cv.tsv", table_bytes(as_rows(cv_table(trained.curves))))
     steps, sources = frozenset(trained.model.preparation.steps), sources_of(plan.inputs, options)
-    done = Procedure(data, features, recipe, sources, steps, had_folds=trained.curve is not None)
+    done = MethodsRecord(data, features, spec, sources, steps, had_folds=trained.curve is not None)
     result = FitResult(
         model, trained, done, maps, groups, clusters, columns.case, plan.splits, study.map_checks
     )
     page = fit_page(result, options)
-    workspace.write_report(page)
+    context.write_report(page)
     return page.summary
 
 
@@ -165,6 +165,6 @@ def run(options: Fit) -> Summary:
             options,
             plan.files,
             main_files,
-            lambda workspace: _make(workspace, plan, options),
+            lambda context: _make(context, plan, options),
             notices,
         )

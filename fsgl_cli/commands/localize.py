@@ -6,9 +6,9 @@ from fsgl_cli.inference.localization.significance import localize
 from fsgl_cli.io.tables.table import table_bytes
 from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Localize
-from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
+from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
 from fsgl_cli.report.map_tables import region_table
-from fsgl_cli.report.methods.record import Procedure
+from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.spaces.features import level_stems
 from fsgl_cli.study import specs
 from fsgl_cli.study.inputs import Upstream
@@ -17,20 +17,20 @@ from fsgl_cli.study.plans.localization import LocalizePlan, plan_localize
 from fsgl_cli.study.sources import sources_of
 
 
-def _make(workspace: Workspace, plan: LocalizePlan, options: Localize) -> list[str]:
-    study, cohort = load_study(plan.inputs, options, workspace.run.jobs), plan.inputs.cohort
-    data, features, recipe = study.data, study.features, specs.for_study(plan.recipe, study)
+def _make(context: CommandContext, plan: LocalizePlan, options: Localize) -> list[str]:
+    study, cohort = load_study(plan.inputs, options, context.run.jobs), plan.inputs.cohort
+    data, features, spec = study.data, study.features, specs.for_study(plan.spec, study)
     names = plan.atlas.regions_of(features.union) if plan.atlas else None
-    workspace.expect_report(features.union, has_classes=False)  # it draws no ROC curve
+    context.expect_report(features.union, has_classes=False)  # it draws no ROC curve
     with about(cohort.table.path):
-        ensemble = Ensemble.of(data, plan.null, recipe, options.random_seed)
+        ensemble = Ensemble.of(data, plan.null, spec, options.random_seed)
     for level in ensemble.untestable_levels:
         notify(
             f"The class '{level}' could not be tested, because the covariates or the sets within "
             "which permutations stay explain it fully. Its empty map is no evidence."
         )
-    found = localize(ensemble, len(features), options.permutations, workspace.run)
-    workspace.computed()
+    found = localize(ensemble, len(features), options.permutations, context.run)
+    context.computed()
     from fsgl_cli.report.pages.localization import LocalizeResult, localize_page
 
     if found.n_unconverged:
@@ -38,16 +38,16 @@ def _make(workspace: Workspace, plan: LocalizePlan, options: Localize) -> list[s
     maps = {"regions": found.regions(options.level), "stability": found.stability}
     for stem, values in maps.items():
         for name, content in features.files(stem, values).items():
-            workspace.write(name, content)
+            context.write(name, content)
     table = region_table(features, found, options.level, names)
-    workspace.write("regions.tsv", table.as_bytes())
+    context.write("regions.tsv", table.as_bytes())
     null = [{"permutation": k, "largest_mass": mass} for k, mass in enumerate(found.null, 1)]
-    workspace.write("permutations.tsv", table_bytes(null))
-    workspace.write("left_out.tsv", cohort.left_out_table())
+    context.write("permutations.tsv", table_bytes(null))
+    context.write("left_out.tsv", cohort.left_out_table())
     sources = sources_of(plan.inputs, options)
-    done = Procedure(data, features, recipe, sources, frozenset(ensemble.steps), had_folds=False)
+    done = MethodsRecord(data, features, spec, sources, frozenset(ensemble.steps), had_folds=False)
     page = localize_page(LocalizeResult(done, ensemble, found, table, study.map_checks), options)
-    workspace.write_report(page)
+    context.write_report(page)
     return page.summary
 
 
@@ -61,6 +61,6 @@ def run(options: Localize) -> Summary:
             options,
             plan.files,
             ("regions.tsv", *images, "report.html"),
-            lambda workspace: _make(workspace, plan, options),
+            lambda context: _make(context, plan, options),
             notices,
         )

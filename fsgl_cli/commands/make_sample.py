@@ -10,7 +10,7 @@ from fsgl_cli.execution.progress import progress
 from fsgl_cli.io.images.volumes import image_bytes
 from fsgl_cli.io.tables.table import table_bytes
 from fsgl_cli.options.commands import MakeSample
-from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
+from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
 from fsgl_cli.simulation import cohort
 
 CONFIG = """\
@@ -84,13 +84,13 @@ cortex thins with age.
 Rows = list[dict[str, Any]]
 
 
-def _write_runs(workspace: Workspace, seed: int, advance: Callable[[], None]) -> Rows:
+def _write_runs(context: CommandContext, seed: int, advance: Callable[[], None]) -> Rows:
     brain, rows = cohort.anatomy(), []
     mask = brain.mask
 
     def write(name: str, volume: np.ndarray) -> None:
         plain = image_bytes(mask.grid, volume, ".nii", "synthetic")
-        workspace.write(name, gzip.compress(plain, 6, mtime=0))  # smaller than isal's
+        context.write(name, gzip.compress(plain, 6, mtime=0))  # smaller than isal's
 
     for row, series in cohort.subjects(brain, seed):
         write(f"func/{row['participant_id']}_bold.nii.gz", series)
@@ -102,11 +102,11 @@ def _write_runs(workspace: Workspace, seed: int, advance: Callable[[], None]) ->
     return rows
 
 
-def _write_thickness(workspace: Workspace, seed: int, advance: Callable[[], None]) -> Rows:
+def _write_thickness(context: CommandContext, seed: int, advance: Callable[[], None]) -> Rows:
     from fsgl_cli.simulation import thickness
 
     brain, rows = thickness.cortex(), []
-    files = brain.space.form.stored().files
+    files = brain.space.image_format.stored().files
     for row, values in thickness.subjects(brain, seed):
         files |= brain.space.files(f"thickness/{row['participant_id']}", values)
         rows.append(row)
@@ -114,7 +114,7 @@ def _write_thickness(workspace: Workspace, seed: int, advance: Callable[[], None
     files |= brain.space.files("mask", np.ones(len(brain.space)))
     files |= brain.space.files("true_coef", brain.coefficients)
     for name, data in files.items():
-        workspace.write(name, data)
+        context.write(name, data)
     return rows
 
 
@@ -125,12 +125,12 @@ def run(options: MakeSample) -> Summary:
         else (_write_runs, CONFIG, README)
     )
 
-    def make(workspace: Workspace) -> list[str]:
+    def make(context: CommandContext) -> list[str]:
         with progress("Subjects", cohort.N_SUBJECTS) as advance:
-            rows = write_images(workspace, options.random_seed, advance)
-        workspace.write("participants.tsv", table_bytes(rows))
-        workspace.write("config.yaml", config.encode())
-        workspace.write("README.md", readme.encode())
+            rows = write_images(context, options.random_seed, advance)
+        context.write("participants.tsv", table_bytes(rows))
+        context.write("config.yaml", config.encode())
+        context.write("README.md", readme.encode())
         return [
             f"A synthetic cohort of {len(rows)} subjects. Analyse it with 'fsgl run' on its config."
         ]

@@ -19,7 +19,7 @@ from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.model.within_person import centred_within_people
 from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Predict
-from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
+from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
 from fsgl_cli.stored.model_folder import fingerprint
 from fsgl_cli.study import maps
 from fsgl_cli.study.checks.maps import check_gaps, check_maps
@@ -99,12 +99,12 @@ def _warn_of_training_subjects(plan: PredictPlan) -> None:
             )
 
 
-def _make(workspace: Workspace, plan: PredictPlan, seed: int) -> list[str]:
-    model, cohort, (data, map_checks) = plan.model, plan.cohort, _read(plan, workspace.run.jobs)
+def _make(context: CommandContext, plan: PredictPlan, seed: int) -> list[str]:
+    model, cohort, (data, map_checks) = plan.model, plan.cohort, _read(plan, context.run.jobs)
     found = model.linear.predict(data, data.rows)
     rows = as_rows(_columns(plan, data, found))
-    workspace.write("predictions.tsv", table_bytes(rows))
-    workspace.write("left_out.tsv", cohort.left_out_table())
+    context.write("predictions.tsv", table_bytes(rows))
+    context.write("left_out.tsv", cohort.left_out_table())
     unscored = [
         f"Predicted {counted(len(rows), 'subject')}. The table has no '{data.kind.name}' to score."
     ]
@@ -131,15 +131,15 @@ def _make(workspace: Workspace, plan: PredictPlan, seed: int) -> list[str]:
         }
     if scores:
         _warn_of_training_subjects(plan)
-        workspace.write("metrics.json", json_bytes(scores))
+        context.write("metrics.json", json_bytes(scores))
     tables = {"confusion.tsv": held_out.confusion, "sites.tsv": held_out.sites} if held_out else {}
     for name, table in tables.items():
         if table:
-            workspace.write(name, table_bytes(table))
+            context.write(name, table_bytes(table))
     design = data.design if plan.design_is_known else None
     checks = check_confounds(found.image_score[None], plan.confounds, design, seed)
     if checks:
-        workspace.write("confounds.tsv", table_bytes([check.row for check in checks]))
+        context.write("confounds.tsv", table_bytes([check.row for check in checks]))
     sets = data.design.columns.get(held_out.within["column"]) if held_out else None
     alone = without if plan.covariates else None
     scored = Scored(
@@ -148,7 +148,7 @@ def _make(workspace: Workspace, plan: PredictPlan, seed: int) -> list[str]:
     page = predict_page(model, rows, scored, scores, held_out, checks)
     map_check_section(page, map_checks, "New subjects' maps")
     page.summary = page.summary if scores else [*unscored, *page.summary]
-    workspace.write_report(page)
+    context.write_report(page)
     return page.summary
 
 
@@ -158,5 +158,5 @@ def run(options: Predict) -> Summary:
         has_report = plan.y is not None or plan.confounds
         main_files = ("predictions.tsv", "report.html") if has_report else ("predictions.tsv",)
         return produce_folder(
-            options, plan.files, main_files, lambda workspace: _make(workspace, plan, seed), notices
+            options, plan.files, main_files, lambda context: _make(context, plan, seed), notices
         )

@@ -11,7 +11,7 @@ from fsgl_cli.notices import collected, log
 from fsgl_cli.options.commands import RunConfig
 from fsgl_cli.options.declare import Given, settings
 from fsgl_cli.pipeline.preflight import preflight
-from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
+from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
 from fsgl_cli.pipeline.wiring import Pipeline
 from fsgl_cli.stored.results import RECORD, ResultFolder, read_record
 
@@ -65,15 +65,15 @@ def run(options: RunConfig, pipeline: Pipeline, typed: dict[str, Given]) -> Summ
         {"out": "."} | {s: _resolved(pipeline, s, done[s][0], typed) for s in done}
     )
 
-    def make(workspace: Workspace) -> list[str]:
+    def make(context: CommandContext) -> list[str]:
         from fsgl_cli.report.page import write_report
         from fsgl_cli.report.pages.run import run_page
 
         page = run_page(
             {step: (chosen.out, outcome.summary) for step, (chosen, outcome) in done.items()}
         )
-        workspace.write("config.yaml", config)
-        write_report(page, notices, workspace.write, standalone_files=False)
+        context.write("config.yaml", config)
+        write_report(page, notices, context.write, standalone_files=False)
         return page.summary
 
     places = [outcome.location for _, outcome in done.values() if outcome.location]

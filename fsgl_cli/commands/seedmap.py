@@ -15,7 +15,7 @@ from fsgl_cli.io.tables.table import rows_bytes, table_bytes
 from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Seedmap
 from fsgl_cli.options.values import relative
-from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
+from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
 from fsgl_cli.report.methods import seedmap_methods
 from fsgl_cli.spaces.base import Space
 from fsgl_cli.study import maps
@@ -102,12 +102,12 @@ def _common_mask(space: Space, packed: list[Array], ids: list[str], options: See
     return common
 
 
-def _make(workspace: Workspace, plan: SeedmapPlan, options: Seedmap) -> list[str]:
+def _make(context: CommandContext, plan: SeedmapPlan, options: Seedmap) -> list[str]:
     space, cohort = plan.space, plan.cohort
     assert space is not None
     targets = Targets(space, list(plan.seeds.values()), options.seed_signal)
-    results = workspace.run.stream(subject_maps, targets, plan.runs, "Seed maps", keep_going=True)
-    workspace.computed()
+    results = context.run.stream(subject_maps, targets, plan.runs, "Seed maps", keep_going=True)
+    context.computed()
     suffixes = [f"_{name}" for name in plan.seeds] if len(plan.seeds) > 1 else [""]
     quality, packed, seedless = [], [], []
     added: dict[str, list[str]] = {f"image{suffix}": [] for suffix in suffixes} | {"bold": []}
@@ -128,12 +128,12 @@ def _make(workspace: Workspace, plan: SeedmapPlan, options: Seedmap) -> list[str
         for suffix, place in zip(suffixes, places, strict=True):
             added[f"image{suffix}"].append(space.joint_name(place))
         for k, file in enumerate(file for place in places for file in space.file_names(place)):
-            workspace.write(file, result[f"file{k}"].tobytes())
+            context.write(file, result[f"file{k}"].tobytes())
         added["bold"].append(relative(runs[0].image.path, options.out))
         if cleaned:
             added.setdefault("cleaning", []).append(f"cleaning/{stem}.json")
             record = cleaning_record(runs, options, options.out / "cleaning")
-            workspace.write(added["cleaning"][-1], json_bytes(record))
+            context.write(added["cleaning"][-1], json_bytes(record))
     if seedless:
         raise InputError(
             f"The seed has no data (its {space.words.features} are constant or NaN) in "
@@ -146,18 +146,18 @@ def _make(workspace: Workspace, plan: SeedmapPlan, options: Seedmap) -> list[str
     maps.warn_of_twins(kept.ids, (tuple(runs[0].image.contents_key()) for runs in runs_kept))
     common = _common_mask(space, packed, kept.ids, options)
     table = seedmap_plan.with_columns(kept, added | seedmap_plan.motion_column(kept, runs_kept))
-    workspace.write("subjects.tsv", rows_bytes(table.header, table.rows))
-    workspace.write("qc.tsv", table_bytes(quality))
-    workspace.write("left_out.tsv", kept.left_out_table())
-    form = space.form.stored()
-    files = form.files | space.files("mask", common)
+    context.write("subjects.tsv", rows_bytes(table.header, table.rows))
+    context.write("qc.tsv", table_bytes(quality))
+    context.write("left_out.tsv", kept.left_out_table())
+    image_format = space.image_format.stored()
+    files = image_format.files | space.files("mask", common)
     for suffix, seed in zip(suffixes, plan.seeds.values(), strict=True):
         files |= seed.files(f"seed{suffix}", np.ones(len(seed), dtype=bool))
     for name, data in files.items():
-        workspace.write(name, data)
-    workspace.details["space"] = form.entries
-    workspace.details["seed_voxels"] = {name: len(seed) for name, seed in plan.seeds.items()}
-    workspace.details["methods"] = [
+        context.write(name, data)
+    context.details["space"] = image_format.entries
+    context.details["seed_voxels"] = {name: len(seed) for name, seed in plan.seeds.items()}
+    context.details["methods"] = [
         *seedmap_methods.cleaning(runs_kept, options),
         *seedmap_methods.correlation(runs_kept, options, plan.seeds),
         *seedmap_methods.exclusions(options, plan.n_restless, int(drop.sum())),
@@ -179,7 +179,7 @@ def run(options: Seedmap) -> Summary:
             options,
             plan.files,
             main_files,
-            lambda workspace: _make(workspace, plan, options),
+            lambda context: _make(context, plan, options),
             notices,
             named,
         )

@@ -7,7 +7,7 @@ import numpy as np
 from fsgl_cli.errors import counted
 from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Simulate
-from fsgl_cli.pipeline.recording import Summary, Workspace, produce_folder
+from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
 from fsgl_cli.simulation import scenarios
 from fsgl_cli.study.plans.simulation import scenarios_of
 from fsgl_cli.tasks import Result
@@ -49,10 +49,10 @@ def _winners(rows: Rows) -> dict[str, Any]:
 def run(options: Simulate) -> Summary:
     names, seed = scenarios_of(options), options.random_seed
 
-    def make(workspace: Workspace) -> list[str]:
+    def make(context: CommandContext) -> list[str]:
         repeats = [scenarios.Repeat(s, k + 1) for k in range(options.repeats) for s in names]
-        results = workspace.run(scenarios.run_repeat, seed, repeats, "Simulation")
-        workspace.computed()
+        results = context.run(scenarios.run_repeat, seed, repeats, "Simulation")
+        context.computed()
         from fsgl_cli.io.tables.table import table_bytes
         from fsgl_cli.report.pages.simulation import study_page
 
@@ -70,11 +70,9 @@ def run(options: Simulate) -> Summary:
             )
         summary = {name: _summarise(name, found[name], seed) for name in names}
         winners = [_winners(summary[name]) for name in names]
-        workspace.write("results.tsv", table_bytes(rows))
-        workspace.write(
-            "summary.tsv", table_bytes([row for name in names for row in summary[name]])
-        )
-        workspace.write("table2.tsv", table_bytes(winners))
+        context.write("results.tsv", table_bytes(rows))
+        context.write("summary.tsv", table_bytes([row for name in names for row in summary[name]]))
+        context.write("table2.tsv", table_bytes(winners))
         layouts = {
             name: (
                 scenarios.TITLES[name],
@@ -84,7 +82,7 @@ def run(options: Simulate) -> Summary:
             for name in names
         }
         page = study_page(layouts, found, summary, winners, options.repeats)
-        workspace.write_report(page)
+        context.write_report(page)
         return page.summary
 
     with collected() as notices:

@@ -89,7 +89,7 @@ def _come_in_runs(classes: Array, stage: Stage) -> bool:
 
 
 @dataclass(frozen=True)
-class Exchange:
+class ExchangeabilityBlocks:
     """Whole families swap, then people within a family, then a person's scans (Winkler 2015).
 
     If `unit_of` is given, each of its blocks has one value for all its rows: `collapsed` then
@@ -106,7 +106,7 @@ class Exchange:
     @classmethod
     def of_levels(
         cls, strata: Array, levels: Sequence[Grouping], smallest: str | None = None
-    ) -> "Exchange":
+    ) -> "ExchangeabilityBlocks":
         """`levels` are nested, with the largest sets first."""
         blocks, stages = [*(sets.code for sets in levels), np.arange(len(strata))], []
         for k, name in enumerate([*(sets.name for sets in levels), smallest]):
@@ -117,7 +117,7 @@ class Exchange:
     @classmethod
     def of_constant_blocks(
         cls, strata: Array, levels: Sequence[Grouping], blocks: Grouping, values: Array
-    ) -> "Exchange":
+    ) -> "ExchangeabilityBlocks":
         """Blocks of any size can swap their one value, but like sizes are safer.
 
         Sizes are matched unless few blocks then have a partner, or the values hardly move, as when
@@ -136,13 +136,15 @@ class Exchange:
         is_enough = matched >= LEAST_MATCHED * len(held) and moved >= LEAST_MOVED * most
         return alike if is_enough else any_size
 
-    def from_stage(self, first: int) -> "Exchange":
+    def from_stage(self, first: int) -> "ExchangeabilityBlocks":
         """With the larger blocks held in place."""
         held = (str(stage.column) for stage in self.stages[:first])
         within = tuple(dict.fromkeys([*self.within, *held]))
         return replace(self, stages=self.stages[first:], within=within)
 
-    def keeping_trends(self, values: Array, units: Grouping, are_classes: bool) -> "Exchange":
+    def keeping_trends(
+        self, values: Array, units: Grouping, are_classes: bool
+    ) -> "ExchangeabilityBlocks":
         """Visits follow each other in time, and a shuffle would lose each person's own trend.
 
         So residuals change sign about the person's mean instead. Classes cannot, and if they come
@@ -172,7 +174,7 @@ class Exchange:
         changed = np.abs(self._mirrored(values) - values) > 1e-12 * np.ptp(values)
         return len(np.unique(self.flipped.code[changed]))
 
-    def without_idle_stages(self, values: Array) -> "Exchange":
+    def without_idle_stages(self, values: Array) -> "ExchangeabilityBlocks":
         """Blocks that all hold the same values, such as discordant twins, stay in place."""
         counts = _log_counts(self.stages, self.collapsed(values))
         first = next((k for k, count in enumerate(counts) if count > 1e-9), len(counts) - 1)

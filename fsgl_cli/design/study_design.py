@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.design.folds import Split, splits_of, stratified_folds
 from fsgl_cli.design.grouping import Grouping, codes, joined, set_means, spread_within
 from fsgl_cli.design.resampling import Resampler
@@ -199,7 +199,9 @@ class StudyDesign:
         levels = {sets.n_sets: sets for sets in (self.person, self.units) if sets}
         return [levels[n] for n in sorted(levels) if n < len(levels[n].labels)]
 
-    def exchange(self, values: Array, also_within: Sequence[Grouping] = ()) -> Exchange:
+    def exchange(
+        self, values: Array, also_within: Sequence[Grouping] = ()
+    ) -> ExchangeabilityBlocks:
         """Sets in which the values are constant move as one."""
         strata, within, levels = np.zeros(len(values), dtype=int), [], self._nested_levels()
         for sets in self._limits(also_within):
@@ -211,9 +213,11 @@ class StudyDesign:
                 within.append(sets.name)
         constant = next((k for k, sets in enumerate(levels) if sets.is_constant(values)), None)
         if constant is None:
-            found = Exchange.of_levels(strata, levels)
+            found = ExchangeabilityBlocks.of_levels(strata, levels)
         else:
-            found = Exchange.of_constant_blocks(strata, levels[:constant], levels[constant], values)
+            found = ExchangeabilityBlocks.of_constant_blocks(
+                strata, levels[:constant], levels[constant], values
+            )
         found = replace(found, within=tuple(within))
         if self.roles.unit_columns and {*self.roles.unit_columns} <= {*self.roles.translated}:
             return self._at_one_level(found, values)
@@ -221,14 +225,16 @@ class StudyDesign:
 
     def outcome_exchange(
         self, y: Array, are_classes: bool, also_within: Sequence[Grouping] = ()
-    ) -> Exchange:
+    ) -> ExchangeabilityBlocks:
         found, person, units = self.exchange(y, also_within), self.person, self.units
         has_visits = person and person.name not in self.roles.translated and person.n_sets < len(y)
         if has_visits and units and found.stages[-1].column is None:
             return found.keeping_trends(y, units, are_classes)
         return found
 
-    def _at_one_level(self, exchange: Exchange, values: Array) -> Exchange:
+    def _at_one_level(
+        self, exchange: ExchangeabilityBlocks, values: Array
+    ) -> ExchangeabilityBlocks:
         """The older options swap whole sets if that moves more than shuffles within them do."""
         values = exchange.collapsed(values)
         while len(exchange.stages) > 1:

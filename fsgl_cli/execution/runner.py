@@ -13,7 +13,7 @@ from fsgl_cli.execution.entries import load, store
 from fsgl_cli.execution.keys import key_of
 from fsgl_cli.execution.local import LocalWorkers, dealt
 from fsgl_cli.execution.progress import progress
-from fsgl_cli.execution.running_sum import Checkpoint, Total
+from fsgl_cli.execution.running_sum import Checkpoint, RunningSum
 from fsgl_cli.execution.threads import in_threads
 from fsgl_cli.options.running import Everywhere
 from fsgl_cli.tasks import Items, Result, Task, call
@@ -97,7 +97,7 @@ class CachedRunner:
         return map(result, range(len(items)))
 
     def add_up(
-        self, task: Task, shared: Any, items: Sequence[Any], label: str, total: Total
+        self, task: Task, shared: Any, items: Sequence[Any], label: str, total: RunningSum
     ) -> None:
         """Adds each task's result to `total`, in the items' order, and lists all bad input."""
         shared_key, problems = key_of(shared), Problems()

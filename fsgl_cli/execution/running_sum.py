@@ -18,7 +18,7 @@ SAVE_SECONDS = 30.0  # between saves, at least
 SAVE_SHARE = 0.05  # of the time, at most
 
 
-class Total(Protocol):
+class RunningSum(Protocol):
     def add(self, result: Result) -> None: ...
 
     def state(self) -> Result: ...
@@ -30,7 +30,7 @@ class Total(Protocol):
 class Checkpoint:
     """It holds for any items that begin with those added, so a bad later one can be mended."""
 
-    def __init__(self, path: Path, key: str, items: Sequence[Any], total: Total) -> None:
+    def __init__(self, path: Path, key: str, items: Sequence[Any], total: RunningSum) -> None:
         self.path, self.key, self.items, self.total = path, key, items, total
         self.due = time.monotonic() + SAVE_SECONDS
 

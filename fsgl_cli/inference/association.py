@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betainc
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.exchangeability import FEWEST_FLIPPED, Exchange
+from fsgl_cli.design.exchangeability import FEWEST_FLIPPED, ExchangeabilityBlocks
 from fsgl_cli.design.grouping import codes, set_means
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.null import permutation_p
@@ -19,7 +19,11 @@ PERMUTATIONS = 1999
 
 
 def _p(
-    statistic: Callable[[Array], float], values: Array, exchange: Exchange, seed: int, n: int
+    statistic: Callable[[Array], float],
+    values: Array,
+    exchange: ExchangeabilityBlocks,
+    seed: int,
+    n: int,
 ) -> float:
     rng = np.random.default_rng([seed, 4])
     null = [statistic(exchange.shuffled(values, rng)) for _ in range(n)]
@@ -49,7 +53,7 @@ def partial_p(predicted: Array, observed: Array, covariates: Array) -> float | N
 
 class Tested(NamedTuple):
     p: float
-    exchange: Exchange
+    exchange: ExchangeabilityBlocks
     flipped: str | None  # the column whose sets changed sign, in place of permutations
 
 
@@ -98,7 +102,7 @@ def correlation_test(
 
 def confound_test(
     scores: Array, confound: Covariate, design: StudyDesign, seed: int, n: int = PERMUTATIONS
-) -> tuple[float, float, Exchange]:
+) -> tuple[float, float, ExchangeabilityBlocks]:
     """The share of the images' score that a column explains, its p value, and what was permuted.
 
     `scores` has a row for each repeat. A test of sites cannot keep the sites as they are.

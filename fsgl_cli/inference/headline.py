@@ -10,7 +10,7 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.intervals import Interval
 from fsgl_cli.inference.jackknife import Jackknife
-from fsgl_cli.inference.within import Within
+from fsgl_cli.inference.within import WithinSetScores
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.metrics import defined
 
@@ -55,9 +55,9 @@ class Scoring:
         return np.asarray(self.data.y[self.rows])
 
     @cached_property
-    def within(self) -> Within:
+    def within(self) -> WithinSetScores:
         """Within the design's sites or people, or else within these subjects as one set."""
-        return Within.of(self.data, self.rows, self.design.ranked_within(self.y))
+        return WithinSetScores.of(self.data, self.rows, self.design.ranked_within(self.y))
 
     @cached_property
     def is_within(self) -> bool:

@@ -11,11 +11,11 @@ from fsgl_cli.design.folds import Split
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import DataError
 from fsgl_cli.inference.headline import Scoring
-from fsgl_cli.inference.null import Null, permutation_p
-from fsgl_cli.inference.within import Within
+from fsgl_cli.inference.null import PermutationNull, permutation_p
+from fsgl_cli.inference.within import WithinSetScores
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.linear import without_images
-from fsgl_cli.model.spec import RIDGE, RIDGES, Recipe
+from fsgl_cli.model.spec import RIDGE, RIDGES, ModelSpec
 from fsgl_cli.model.tuning.trained import Trained
 from fsgl_cli.model.tuning.training import train
 from fsgl_cli.tasks import Result, Runner
@@ -30,9 +30,9 @@ class OuterFold(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Nested:
+class NestedCV:
     data: Dataset
-    recipe: Recipe
+    spec: ModelSpec
     outer_folds: int
     inner_folds: int
     seed: int
@@ -70,12 +70,12 @@ class Nested:
 
 
 def _fit_outer(
-    nested: Nested, data: Dataset, at: OuterFold, validate: bool
+    nested: NestedCV, data: Dataset, at: OuterFold, validate: bool
 ) -> tuple[Trained, Result]:
     rows, held_out = nested.outer_splits(data, at.repeat)[at.fold]
     training, kind = data.subset(rows), data.kind
-    splits = nested.inner_splits(training, nested.recipe.needs_folds or validate, at.repeat)
-    trained = train(training, nested.recipe, splits, validate=validate)
+    splits = nested.inner_splits(training, nested.spec.needs_folds or validate, at.repeat)
+    trained = train(training, nested.spec, splits, validate=validate)
     found, alone = trained.model.predict(data, held_out), without_images(training, held_out)
     totals = {
         "error": kind.errors(found.predicted, found.observed).sum(),
@@ -103,18 +103,18 @@ def _less_site_means(trained: Trained, result: Result) -> Result:
     return ranked
 
 
-def outer_fold(nested: Nested, at: OuterFold) -> Result:
+def outer_fold(nested: NestedCV, at: OuterFold) -> Result:
     """A fold of the real outcome, with ridge beside it and all that the report shows."""
     trained, result = _fit_outer(nested, nested.data, at, nested.case is not None)
     training, method = trained.setup.data, trained.choice.method
     if not nested.with_ridge:
         ridge = trained
-    elif trained.blend and nested.recipe.select == "min":
+    elif trained.blend and nested.spec.select == "min":
         ridge = trained.blend.members[0]
     else:
-        recipe = Recipe((RIDGE,), preparation=nested.recipe.preparation)
+        spec = ModelSpec((RIDGE,), preparation=nested.spec.preparation)
         unblocked = training if training.most_folds > 1 else replace(training, design=StudyDesign())
-        ridge = train(training, recipe, nested.inner_splits(unblocked, True, at.repeat))
+        ridge = train(training, spec, nested.inner_splits(unblocked, True, at.repeat))
     of_ridge = ridge.model.predict(nested.data, result["rows"])
     result |= {"ridge": of_ridge.predicted, "ridge_score": of_ridge.image_score}
     result |= _less_site_means(trained, result)
@@ -138,7 +138,7 @@ def outer_fold(nested: Nested, at: OuterFold) -> Result:
     return result
 
 
-def fold_errors(nested: Nested, null: Null, at: OuterFold) -> Result:
+def fold_errors(nested: NestedCV, null: PermutationNull, at: OuterFold) -> Result:
     """Only what the permutation test needs of a fold."""
     data = null.applied_to(nested.data, nested.seed, at.permutation)
     try:
@@ -148,7 +148,7 @@ def fold_errors(nested: Nested, null: Null, at: OuterFold) -> Result:
     return {name: result[name] for name in _OF_PERMUTATIONS}
 
 
-def nested_task(shared: tuple[Nested, Null], at: OuterFold) -> Result:
+def nested_task(shared: tuple[NestedCV, PermutationNull], at: OuterFold) -> Result:
     """Real and permuted folds are one list, so that shards can share it out."""
     return fold_errors(*shared, at) if at.permutation else outer_fold(shared[0], at)
 
@@ -160,7 +160,7 @@ def _pooled(folds: list[Result], name: str) -> Array:
     return np.array([values[..., at] for at in order])
 
 
-def relative_loss(folds: list[Result], within: Within | None = None) -> float:
+def relative_loss(folds: list[Result], within: WithinSetScores | None = None) -> float:
     """The out-of-fold error over that of the model without images.
 
     The raw error would not do: refitting covariates to permuted residuals lowers it by itself.
@@ -182,7 +182,7 @@ class Evaluation:
     scoring: Scoring
 
     @property
-    def within(self) -> Within | None:
+    def within(self) -> WithinSetScores | None:
         """If errors set each site's or person's level aside."""
         return self.scoring.within if self.scoring.is_within else None
 
@@ -225,7 +225,7 @@ def _pieces(results: list[Result], count: int) -> list[list[Result]]:
     return [results[k * size : (k + 1) * size] for k in range(count)]
 
 
-def evaluate(nested: Nested, null: Null, permutations: int, run: Runner) -> Evaluation:
+def evaluate(nested: NestedCV, null: PermutationNull, permutations: int, run: Runner) -> Evaluation:
     """Each permutation goes through all the repeats, as the real outcome does."""
     items = nested.items(range(permutations + 1))
     real, *permuted = _pieces(

@@ -9,7 +9,7 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.inference.headline import Headline, Predicted
 from fsgl_cli.inference.held_out import without_p
-from fsgl_cli.inference.nested import Evaluation, Nested, relative_loss
+from fsgl_cli.inference.nested import Evaluation, NestedCV, relative_loss
 from fsgl_cli.model.diagnosis import diagnosis_scores
 from fsgl_cli.model.metrics import Scores, defined
 from fsgl_cli.tasks import Result
@@ -37,7 +37,7 @@ def _sd(values: list[float]) -> float | None:
 
 @dataclass(frozen=True)
 class NestedScores:
-    nested: Nested
+    nested: NestedCV
     found: Evaluation
 
     def of(self, folds: list[Result], name: str = "predicted") -> Scores:

@@ -1,4 +1,4 @@
-"""Covariates whose effect on the outcome is plainly not the straight line that is removed."""
+"""Covariates whose effect on the outcome is clearly not the straight line that is removed."""
 
 import numpy as np
 from scipy.special import chdtrc
@@ -8,8 +8,8 @@ from fsgl_cli.design.grouping import centred_within, codes
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.solver.losses import unit_columns
 
-BEND = 0.001  # the p of the likelihood ratio
-FEWEST_FOR_BEND = 20  # subjects beyond the covariates' coefficients, for chi squared to hold
+NONLINEAR = 0.001  # the p of the likelihood ratio
+FEWEST_FOR_TEST = 20  # subjects beyond the covariates' coefficients, for chi squared to hold
 
 
 def _curves(values: Array) -> Array:
@@ -18,7 +18,7 @@ def _curves(values: Array) -> Array:
     return np.asarray(curves - curves.mean(axis=0))
 
 
-def bending(data: Dataset) -> list[str]:
+def nonlinear_covariates(data: Dataset) -> list[str]:
     """The names of such covariates, among the data set's own rows."""
     kind, y, design = data.kind, data.y[data.rows], data.design.take(data.rows)
     units, person = design.units, design.person if design.roles.within_person else None
@@ -38,11 +38,11 @@ def bending(data: Dataset) -> list[str]:
     for covariate in numeric:
         curved, n_curved = fitted(np.hstack([lines, _curves(covariate.values)]))
         freedom = len(y) - code.max() - 1 - n_curved
-        if n_curved == n_straight or freedom < FEWEST_FOR_BEND:
+        if n_curved == n_straight or freedom < FEWEST_FOR_TEST:
             continue
         noise = 1.0 if kind.covariates_in_loss else max(curved / freedom, 1e-12 * straight)
         independent = units.n_sets / len(y) if units else 1.0
         ratio = max(straight - curved, 0) / noise * independent
-        if chdtrc(n_slopes * (n_curved - n_straight), ratio) < BEND:
+        if chdtrc(n_slopes * (n_curved - n_straight), ratio) < NONLINEAR:
             found.append(covariate.name)
     return found

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.model.dataset import Dataset
 
@@ -42,7 +42,7 @@ class Spread:
     scale: Array
 
     @classmethod
-    def of(cls, data: Dataset, exchange: Exchange, left: Array) -> "Spread | None":
+    def of(cls, data: Dataset, exchange: ExchangeabilityBlocks, left: Array) -> "Spread | None":
         """`left` is the outcome less the covariates' effect, as the exchange collapses it."""
         numeric = [c for c in data.covariates if not c.categorical]
         if not numeric:
@@ -68,14 +68,14 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Null:
-    exchange: Exchange
+class PermutationNull:
+    exchange: ExchangeabilityBlocks
     y: Array  # as the exchange collapses it
     effect: Array  # of the covariates
     spread: Spread | None = None
 
     @classmethod
-    def of(cls, data: Dataset) -> "Null":
+    def of(cls, data: Dataset) -> "PermutationNull":
         """For a data set that uses all its rows."""
         exchange = data.design.outcome_exchange(
             data.y, data.kind.is_classes, _unequal_in_spread(data)

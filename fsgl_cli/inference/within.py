@@ -21,13 +21,13 @@ from fsgl_cli.solver.losses import unit_columns
 
 
 @dataclass(frozen=True)
-class Within:
+class WithinSetScores:
     kind: OutcomeKind
     sets: Grouping | None  # None takes all subjects for one set
     covariates: Array
 
     @classmethod
-    def of(cls, data: Dataset, rows: Array, sets: Grouping | None) -> "Within":
+    def of(cls, data: Dataset, rows: Array, sets: Grouping | None) -> "WithinSetScores":
         others = tuple(c for c in data.covariates if not sets or sets.is_divided_by(c.values[rows]))
         return cls(data.kind, sets, replace(data, covariates=others).coded_covariates(rows))
 

@@ -10,12 +10,12 @@ from fsgl_cli.errors import InputError, Problems, suggestion
 from fsgl_cli.io.files import check_version, decode, read_bytes
 from fsgl_cli.options.commands import COMMANDS, STEPS
 from fsgl_cli.options.declare import Given, Raw, entries
-from fsgl_cli.options.design import Design
+from fsgl_cli.options.design import RoleOptions
 from fsgl_cli.options.running import Cluster
 
 CONFIG_VERSION = 3
 MAX_BYTES, MAX_DEPTH, MAX_VALUES = 2**20, 16, 100_000
-SPLIT_KEYS = ("test-where", "test-fraction", *entries(Design))
+SPLIT_KEYS = ("test-where", "test-fraction", *entries(RoleOptions))
 _NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
 _PLAIN_TAGS = {
     f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "map", "seq")

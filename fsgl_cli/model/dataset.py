@@ -11,7 +11,7 @@ from fsgl_cli.model.covariates import Covariate, encode, learn_codings
 from fsgl_cli.model.outcomes import Continuous, OutcomeKind
 from fsgl_cli.model.outcomes.base import Baseline, Target
 from fsgl_cli.model.stand_ins import StandIn, stand_ins
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 
 
 @dataclass(frozen=True)
@@ -65,12 +65,12 @@ class Dataset:
     def check_training(self) -> None:
         self.kind.check_training(*self._with_stand_ins()[:3])
 
-    def target(self, values: Array) -> tuple[Design, Target]:
+    def target(self, values: Array) -> tuple[DesignMatrix, Target]:
         """`values` are prepared features by the data set's rows. Stand-ins come after those."""
         covariates, y, rows, added = self._with_stand_ins()
         if added:
             values = np.column_stack([values, *(values[:, s.map_of].mean(axis=1) for s in added)])
-        design = Design(values)
+        design = DesignMatrix(values)
         return design, self.kind.target(design, covariates, y, rows)
 
     def without_images(self) -> Baseline:

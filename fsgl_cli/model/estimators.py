@@ -1,4 +1,4 @@
-"""The scikit-learn estimators. Each turns its parameters into a `Recipe`, as the commands do."""
+"""The scikit-learn estimators. Each turns its parameters into a `ModelSpec`, as the commands do."""
 
 import warnings
 from collections.abc import Sequence
@@ -25,8 +25,8 @@ from fsgl_cli.model.estimator_docs import documented
 from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import Continuous, OutcomeKind, SeveralClasses, TwoClasses
 from fsgl_cli.model.outcomes.several_classes import log_probabilities
-from fsgl_cli.model.preparation.step import Settings
-from fsgl_cli.model.spec import Recipe, Solver, methods_of, pairs_of
+from fsgl_cli.model.preparation.step import PreparationOptions
+from fsgl_cli.model.spec import ModelSpec, Solver, methods_of, pairs_of
 from fsgl_cli.model.tuning.blend import member_table
 from fsgl_cli.model.tuning.cross_validation import cv_table
 from fsgl_cli.model.tuning.training import train
@@ -89,7 +89,7 @@ class _Base(BaseEstimator):  # type: ignore[misc]
             return int(self.random_state)
         return int(check_random_state(self.random_state).randint(2**31))
 
-    def _recipe(self, n_features: int) -> Recipe:
+    def _spec(self, n_features: int) -> ModelSpec:
         pairs, choosing = self._candidates()
         pairs = np.asarray(pairs, dtype=float)
         if pairs.ndim != 2 or pairs.shape[1] != 2 or not ((pairs >= 0) & (pairs <= 1)).all():
@@ -98,11 +98,11 @@ class _Base(BaseEstimator):  # type: ignore[misc]
             )
         adaptive = bool(_one_of("adaptive", self.adaptive, False, True))
         ridge_lambda = self.ridge_lambda
-        return Recipe(
+        return ModelSpec(
             methods=methods_of(map(tuple, pairs.tolist()), adaptive),
             groups=_checked_groups(self.groups, n_features),
             edges=_checked_edges(self.edges, n_features),
-            preparation=Settings(
+            preparation=PreparationOptions(
                 bool(_one_of("standardize", self.standardize, False, True)),
                 one_unit=self.edges is not None,
             ),
@@ -130,9 +130,9 @@ class _Base(BaseEstimator):  # type: ignore[misc]
         )
         y, kind = self._encode(y)
         data = Dataset(X, y, np.arange(len(y)), kind)
-        recipe = self._recipe(X.shape[1])
-        splits = self._splits(data, groups) if recipe.needs_folds else []
-        trained = train(data, recipe, splits, self._run)
+        spec = self._spec(X.shape[1])
+        splits = self._splits(data, groups) if spec.needs_folds else []
+        trained = train(data, spec, splits, self._run)
         self.coef_, intercept = trained.model.weights(X.shape[1]), trained.model.intercept
         self.intercept_ = np.array(intercept) if kind.map_levels else intercept
         self.objective_, self.dual_gap_ = trained.objective, trained.gap

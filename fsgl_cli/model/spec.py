@@ -6,7 +6,7 @@ from itertools import product
 from typing import Literal
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.model.preparation.step import Settings
+from fsgl_cli.model.preparation.step import PreparationOptions
 
 ELASTIC_NET_L1_SHARE = 0.01
 DEFAULT_GAMMAS = (0.2, 0.5, 0.8, 1.0)
@@ -62,14 +62,14 @@ class Solver:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ModelSpec:
     methods: tuple[Method, ...]
     groups: Array | None = None
     edges: Array | None = None
     lams: tuple[float, ...] | None = None
     n_lams: int = 30
     select: str = "min"
-    preparation: Settings = Settings()
+    preparation: PreparationOptions = PreparationOptions()
     ridge_lambda: float | None = None
     adaptive_scope: str = "fold"
     tol: float = 1e-6

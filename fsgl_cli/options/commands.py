@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fsgl_cli.options import values as v
 from fsgl_cli.options.declare import LIST, MANY, flag, option
-from fsgl_cli.options.model import Atlased, Blended, Coded, Confounds, Maps, Meshed, Model
+from fsgl_cli.options.model import Atlased, Blended, Coded, ConfoundOptions, Maps, Meshed, Model
 from fsgl_cli.options.running import Distributed, Everywhere, Sharded
 from fsgl_cli.options.runs import Runs
 from fsgl_cli.options.subjects import Subjects
@@ -40,14 +40,14 @@ class MakeMask(Everywhere, Meshed):
         v.integer(1),
         "LIST",
         "Labels to keep. In 4D maps a voxel belongs to its largest component, counted from 1.",
-        shape=LIST,
+        arity=LIST,
     )
     components: tuple[int, ...] = option(
         v.integer(1),
         "LIST",
         "With --labels, the volumes of a 4D atlas among which a voxel's largest is found. "
         "Default: all.",
-        shape=LIST,
+        arity=LIST,
     )
     volume: int | None = option(
         v.integer(1), "N", "The volume to threshold, or the parcellation to use, counted from 1."
@@ -56,7 +56,7 @@ class MakeMask(Everywhere, Meshed):
         v.number(), "T", "Keep the places where the atlas is above this value."
     )
     sphere: tuple[Sphere, ...] = option(
-        v.sphere, "X,Y,Z,R", "A sphere's centre and radius in millimetres. Repeatable.", shape=MANY
+        v.sphere, "X,Y,Z,R", "A sphere's centre and radius in millimetres. Repeatable.", arity=MANY
     )
 
 
@@ -78,14 +78,14 @@ class Seedmap(Sharded, Meshed, Runs, Subjects):
         "[NAME=]FILE",
         "A mask, a CIFTI structure such as putamen_left, or thalamus (the default). Repeat with "
         "names for several seeds.",
-        shape=MANY,
+        arity=MANY,
     )
     seed_sphere: tuple[Named[Sphere], ...] = option(
         v.named(v.sphere),
         "[NAME=]X,Y,Z,R",
         "A spherical seed's centre and radius in millimetres. Repeatable; spheres of one name "
         "form one seed.",
-        shape=MANY,
+        arity=MANY,
     )
     seed_signal: str = option(
         v.choice("eigenvariate", "mean"),
@@ -99,13 +99,13 @@ class Seedmap(Sharded, Meshed, Runs, Subjects):
     task: str | None = option(v.text, "LABEL", "With --bids, the task, as in rest.")
     space: str | None = option(v.text, "LABEL", "With --bids, the template, as in MNI152NLin6Asym.")
     session: tuple[str, ...] = option(
-        v.text, "LIST", "With --bids, sessions to combine.", shape=LIST
+        v.text, "LIST", "With --bids, sessions to combine.", arity=LIST
     )
     participant_label: tuple[str, ...] = option(
-        v.text, "LABEL", "With --bids, only these subjects. Repeatable, or with commas.", shape=MANY
+        v.text, "LABEL", "With --bids, only these subjects. Repeatable, or with commas.", arity=MANY
     )
     bids_filter: tuple[v.Condition, ...] = option(
-        v.condition, "ENTITY=VALUE", "With --bids, any other entity, as in res=2.", shape=MANY
+        v.condition, "ENTITY=VALUE", "With --bids, any other entity, as in res=2.", arity=MANY
     )
     max_mean_fd: float | None = option(
         v.positive, "MM", "Exclude subjects whose mean framewise displacement is above this."
@@ -140,7 +140,7 @@ class ClusterGroups(Distributed, Meshed, Runs, Maps):
         "Take the groups from this atlas, of labels or 4D maps, in place of clustering.",
     )
     components: tuple[int, ...] = option(
-        v.integer(1), "LIST", "The volumes of a 4D atlas to use, counted from 1.", shape=LIST
+        v.integer(1), "LIST", "The volumes of a 4D atlas to use, counted from 1.", arity=LIST
     )
     above: float | None = option(
         v.number(),
@@ -180,7 +180,7 @@ class Fit(Sharded, Atlased, Blended, Model):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Predict(Everywhere, Coded, Confounds, Maps):
+class Predict(Everywhere, Coded, ConfoundOptions, Maps):
     """Apply a model to subjects, and score it where their outcome is known.
 
     fsgl predict --model model --subjects maps/subjects.tsv --where split=test --out predictions
@@ -194,7 +194,7 @@ class Predict(Everywhere, Coded, Confounds, Maps):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evaluate(Sharded, Blended, Confounds, Model):
+class Evaluate(Sharded, Blended, ConfoundOptions, Model):
     """Test how well the maps predict, by nested cross-validation.
 
     fsgl evaluate --subjects maps/subjects.tsv --outcome srs --mask maps/mask.nii.gz \\
@@ -253,13 +253,13 @@ class Localize(Sharded, Atlased, Model):
         v.fraction,
         "LIST",
         "From 0 (select whole groups) to 1 (single voxels, the default).",
-        shape=LIST,
+        arity=LIST,
     )
     gamma: tuple[float, ...] = option(
         v.fraction,
         "LIST",
         "From 0 (only fuse neighbours) to 1 (only select). Default: 0.5.",
-        shape=LIST,
+        arity=LIST,
     )
 
 
@@ -282,7 +282,7 @@ class Compare(Distributed, Model):
         v.choice("graph-net", "tv-l1", "frem"),
         "LIST",
         "Add any of nilearn's decoders graph-net, tv-l1 and frem, and time every method.",
-        shape=LIST,
+        arity=LIST,
     )
     resamples: int = option(
         v.integer(20, 10**6), "N", "Bootstrap samples for the test scores' intervals.", 2000
@@ -297,7 +297,7 @@ class Simulate(Sharded):
     """
 
     scenario: tuple[str, ...] = option(
-        v.text, "NAME", f"One of {', '.join(SCENARIOS)}. Repeatable. Default: all.", shape=MANY
+        v.text, "NAME", f"One of {', '.join(SCENARIOS)}. Repeatable. Default: all.", arity=MANY
     )
     repeats: int = option(
         v.integer(1, 10**5), "N", "How many training samples to draw for each scenario.", 100

@@ -14,7 +14,7 @@ Options = TypeVar("Options")
 Raw = str | list["Raw"] | dict[str, "Raw"]
 
 
-class Shape(Enum):
+class Arity(Enum):
     ONE = "one value"
     SWITCH = "on or off"
     LIST = "values separated by commas"
@@ -22,7 +22,7 @@ class Shape(Enum):
     SOME = "a repeatable option that mostly has one value, and is then stored as one"
 
 
-LIST, MANY, SOME = PLURAL = Shape.LIST, Shape.MANY, Shape.SOME
+LIST, MANY, SOME = PLURAL = Arity.LIST, Arity.MANY, Arity.SOME
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Declared:
     parse: Parser
     metavar: str
     help: str
-    shape: Shape
+    arity: Arity
     neutral: bool  # it cannot change the result
     aliases: tuple[str, ...]
 
@@ -50,19 +50,19 @@ def option(
     help: str,
     default: Any = None,
     *,
-    shape: Shape = Shape.ONE,
+    arity: Arity = Arity.ONE,
     neutral: bool = False,
     aliases: tuple[str, ...] = (),
 ) -> Any:
     """A dataclass field. Pass `dataclasses.MISSING` as the default of a required option."""
-    if default is None and shape in PLURAL:
+    if default is None and arity in PLURAL:
         default = ()
-    declared = Declared(parse, metavar, help, shape, neutral, aliases)
+    declared = Declared(parse, metavar, help, arity, neutral, aliases)
     return field(default=default, metadata={"option": declared})
 
 
 def flag(help: str, default: bool = False, *, neutral: bool = False) -> Any:
-    return option(values.switch, "", help, default, shape=Shape.SWITCH, neutral=neutral)
+    return option(values.switch, "", help, default, arity=Arity.SWITCH, neutral=neutral)
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Entry:
     def help(self) -> str:
         if self.required:
             return f"{self.declared.help} Required."
-        if self.declared.shape is Shape.SWITCH:
+        if self.declared.arity is Arity.SWITCH:
             return self.declared.help + " On by default." * self.default
         if self.default in (None, ()):
             return self.declared.help
@@ -106,11 +106,11 @@ def _joined(raw: Raw) -> str:
 
 def _items(declared: Declared, raw: Raw) -> list[str]:
     if isinstance(raw, str):
-        if declared.shape is Shape.LIST:
+        if declared.arity is Arity.LIST:
             return [item for item in raw.split(",") if item.strip()]
         return [raw]
     if isinstance(raw, dict):
-        if declared.shape is not Shape.MANY:
+        if declared.arity is not Arity.MANY:
             raise ValueError("expected a list")
         return [f"{name}={_joined(value)}" for name, value in raw.items()]
     if "," in declared.metavar and raw and all(isinstance(r, str) and "," not in r for r in raw):
@@ -121,7 +121,7 @@ def _items(declared: Declared, raw: Raw) -> list[str]:
 
 def _parse(declared: Declared, given: Given) -> Any:
     try:
-        if declared.shape in PLURAL:
+        if declared.arity in PLURAL:
             return tuple(declared.parse(item, given.base) for item in _items(declared, given.raw))
         if not isinstance(given.raw, str):
             raise ValueError("expected one value")
@@ -169,7 +169,7 @@ def settings(options: Any, base: Path | None) -> dict[str, Any]:
     found = {}
     for key, entry in entries(type(options)).items():
         value = getattr(options, entry.attribute)
-        if entry.declared.shape is SOME and len(value) < 2:
+        if entry.declared.arity is SOME and len(value) < 2:
             value = next(iter(value), None)
         if not entry.declared.neutral and value is not None:
             found[key] = _plain(value, base)

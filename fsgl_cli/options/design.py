@@ -7,12 +7,12 @@ from fsgl_cli.options.declare import SOME, flag, option
 
 
 @dataclass(frozen=True, kw_only=True)
-class OlderDesign:
+class OlderDesignOptions:
     keep_together: tuple[str, ...] = option(
         v.text,
         "COLUMN",
         "Sets that no fold or split divides. Repeatable. Prefer --person, --family or --new-sites.",
-        shape=SOME,
+        arity=SOME,
     )
     permute_blocks: str | None = option(
         v.text, "COLUMN", "Sets that are never divided, and are permuted whole. Prefer --family."
@@ -23,7 +23,7 @@ class OlderDesign:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Design(OlderDesign):
+class RoleOptions(OlderDesignOptions):
     person: str | None = option(
         v.text,
         "COLUMN",

@@ -6,27 +6,27 @@ from typing import ClassVar
 
 from fsgl_cli.options import values as v
 from fsgl_cli.options.declare import LIST, MANY, flag, option
-from fsgl_cli.options.design import Design
+from fsgl_cli.options.design import RoleOptions
 from fsgl_cli.options.subjects import Subjects
 from fsgl_cli.options.values import Named, Template
 
 
 @dataclass(frozen=True, kw_only=True)
-class Maps(Design, Subjects):
+class Maps(RoleOptions, Subjects):
     images: tuple[Named[Template], ...] = option(
         v.named(v.template),
         "[NAME=]TEMPLATE",
         "The path of each subject's map, as in 'maps/{participant_id}.nii.gz', or one 4D file "
         "for all. Repeat with names for several maps. Default: the table's column image, or else "
         "every column image_NAME.",
-        shape=MANY,
+        arity=MANY,
     )
     test_where: tuple[v.RowCondition, ...] = option(
         v.row_condition,
         "CONDITION",
         "Set aside the rows that meet this condition as test subjects. It is written as in "
         "--where.",
-        shape=MANY,
+        arity=MANY,
     )
     test_fraction: float | None = option(
         v.number(0, 1, strict=True),
@@ -46,13 +46,13 @@ class Meshed:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Confounds:
+class ConfoundOptions:
     check_confounds: tuple[str, ...] = option(
         v.text,
         "LIST",
         "Test how much of the images' prediction each of these columns explains, as in "
         "mean_fd,site.",
-        shape=LIST,
+        arity=LIST,
     )
 
 
@@ -80,7 +80,7 @@ class Coded:
         v.text,
         "LIST",
         "Covariates or confounds whose numbers are codes and not quantities.",
-        shape=LIST,
+        arity=LIST,
     )
 
 
@@ -126,26 +126,26 @@ class Model(Coded, Reported, Meshed, Maps):
         "LIST",
         "Values to try, from 0 (select whole groups) to 1 (select single voxels). Default: 0.2, "
         "or 1 without groups.",
-        shape=LIST,
+        arity=LIST,
     )
     gamma: tuple[float, ...] = option(
         v.fraction,
         "LIST",
         "Values to try, from 0 (only fuse neighbours) to 1 (only select). Default: 0.2,0.5,0.8,1.",
-        shape=LIST,
+        arity=LIST,
     )
     pair: tuple[tuple[float, float], ...] = option(
         v.pair,
         "ALPHA,GAMMA",
         "One pair to try, in place of --alpha and --gamma. Repeatable.",
-        shape=MANY,
+        arity=MANY,
     )
     lambda_: tuple[float, ...] = option(
         v.positive,
         "LIST",
         "Strengths of the penalty to try. Default: from the one that selects nothing down to a "
         "thousandth of it.",
-        shape=LIST,
+        arity=LIST,
     )
     n_lambdas: int = option(
         v.integer(1, 10_000), "N", "How many lambdas to try, unless --lambda lists them.", 30
@@ -170,7 +170,7 @@ class Model(Coded, Reported, Meshed, Maps):
         "staged",
     )
     covariates: tuple[str, ...] = option(
-        v.text, "LIST", "Columns to adjust for, as in age,sex.", shape=LIST
+        v.text, "LIST", "Columns to adjust for, as in age,sex.", arity=LIST
     )
     adjust: str = option(
         v.choice("outcome", "both"),

@@ -35,10 +35,10 @@ class Cluster:
         v.text,
         "",
         "Further directives for the scheduler, such as --constraint=skylake.",
-        shape=MANY,
+        arity=MANY,
     )
     job_script_prologue: tuple[str, ...] = option(
-        v.text, "", "Shell lines that each job runs first, such as module loads.", shape=MANY
+        v.text, "", "Shell lines that each job runs first, such as module loads.", arity=MANY
     )
     wait: float = option(v.positive, "", "Seconds to wait while there is no worker.", 86400.0)
 

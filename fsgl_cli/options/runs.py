@@ -27,7 +27,7 @@ class Runs:
         "of fMRIPrep or XCP-D beside the run.",
     )
     confound_columns: tuple[str, ...] = option(
-        v.text, "LIST", "Columns to regress out, beside a preset's; * matches any text.", shape=LIST
+        v.text, "LIST", "Columns to regress out, beside a preset's; * matches any text.", arity=LIST
     )
     high_pass: float | None = option(v.positive, "HZ", "Filter out frequencies below this.")
     low_pass: float | None = option(v.positive, "HZ", "Filter out frequencies above this.")

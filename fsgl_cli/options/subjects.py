@@ -23,13 +23,13 @@ class Subjects:
         "CONDITION",
         "Keep the rows that meet it, as in site=NYU, site!=NYU or 'age>=18'; <, <= and > work too. "
         "Repeatable: all must hold, but several = on one column are alternatives.",
-        shape=MANY,
+        arity=MANY,
     )
     require: tuple[str, ...] = option(
-        v.text, "LIST", "Leave out rows with no value in these columns.", shape=LIST
+        v.text, "LIST", "Leave out rows with no value in these columns.", arity=LIST
     )
     na_values: tuple[str, ...] = option(
-        v.text, "LIST", "Further codes that mean a missing value, as in -9999.", shape=LIST
+        v.text, "LIST", "Further codes that mean a missing value, as in -9999.", arity=LIST
     )
     skip_missing: bool = flag("Go on without subjects whose image is absent.")
     resample: bool = flag("Interpolate subjects' images that lie on another grid.")

@@ -10,8 +10,8 @@ from fsgl_cli.io.tables.subjects import read_cohort
 from fsgl_cli.notices import silenced
 from fsgl_cli.options.declare import Given
 from fsgl_cli.pipeline.wiring import ImageNames, Pipeline
-from fsgl_cli.spaces.base import Form, Space
-from fsgl_cli.spaces.formats import form_of, stored_form
+from fsgl_cli.spaces.base import ImageFormat, Space
+from fsgl_cli.spaces.formats import format_of_maps, stored_format
 from fsgl_cli.stored.results import RECORD, read_record
 from fsgl_cli.study import maps
 from fsgl_cli.study.plans import seedmap_plan
@@ -28,10 +28,10 @@ _TELLING_STEPS = (
 )
 
 
-def _data_file(step: str, form: Form, options: Any) -> Path | None:
+def _data_file(step: str, image_format: ImageFormat, options: Any) -> Path | None:
     if step == "seedmap":
         return next(
-            (r[0][0] for r in seedmap_plan.find_sources(form, options, Problems())[1]), None
+            (r[0][0] for r in seedmap_plan.find_sources(image_format, options, Problems())[1]), None
         )
     if step == "make-mask" or (step == "cluster-groups" and options.atlas):
         return getattr(options, "like", None) or options.atlas
@@ -43,12 +43,12 @@ def _data_file(step: str, form: Form, options: Any) -> Path | None:
     return next(iter(cohort.take(cohort.has_files([template])).paths(template)), None)
 
 
-def _mapped_form(config: Config) -> Form | None:
+def _mapped_form(config: Config) -> ImageFormat | None:
     """That of seedmap's result, which outlasts the runs."""
     folder = Pipeline.of(config).output("seedmap")
     if folder is None or (record := read_record(folder / RECORD)) is None:
         return None
-    return stored_form(record["details"].get("space", {}), folder.joinpath)
+    return stored_format(record["details"].get("space", {}), folder.joinpath)
 
 
 def _space(config: Config, typed: dict[str, Given]) -> Space | None:
@@ -57,10 +57,10 @@ def _space(config: Config, typed: dict[str, Given]) -> Space | None:
     for step in (step for step in _TELLING_STEPS if step in pipeline.steps):
         with suppress(InputError):
             options = pipeline.options(step, typed, linked=False)
-            form = form_of(options)
-            space = form.open_mask(None).space
-            if path := _data_file(step, form, options):
-                return form.writing_as(form.open(path)).open_mask(None).space
+            image_format = format_of_maps(options)
+            space = image_format.open_mask(None).space
+            if path := _data_file(step, image_format, options):
+                return image_format.writing_as(image_format.open(path)).open_mask(None).space
         with suppress(InputError):
             if step == "seedmap" and (mapped := _mapped_form(config)):
                 return mapped.open_mask(None).space

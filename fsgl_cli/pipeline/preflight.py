@@ -14,8 +14,8 @@ from fsgl_cli.model.preparation.pipeline import is_large
 from fsgl_cli.options.commands import COMMANDS
 from fsgl_cli.options.declare import Given, entries
 from fsgl_cli.pipeline.wiring import Pipeline
-from fsgl_cli.spaces.base import Form, Space
-from fsgl_cli.spaces.formats import form_of
+from fsgl_cli.spaces.base import ImageFormat, Space
+from fsgl_cli.spaces.formats import format_of_maps
 from fsgl_cli.spaces.volume.space import VOLUMES, Volume
 from fsgl_cli.stored.model_folder import load_model
 from fsgl_cli.stored.results import check_writable
@@ -43,7 +43,7 @@ class _Preflight:
             frozenset(pipeline.output(step) for step in pipeline.steps), "seedmap" in pipeline.steps
         )
         self.n_voxels, self.n_maps = 0, 1
-        self.form: Form = VOLUMES  # of the model
+        self.image_format: ImageFormat = VOLUMES  # of the model
         self.words = Volume.words
         self.learnt = Learnt()
         self.fitted: StudyInputs | None = None
@@ -76,7 +76,7 @@ class _Preflight:
         if not self.upstream.makes_maps and options.mask not in self.upstream.files:
             self.n_voxels = self._size_of(plan_groups(options).space)
         if options.atlas is not None:
-            return f"from {form_of(options).open(options.atlas).path.name}"
+            return f"from {format_of_maps(options).open(options.atlas).path.name}"
         p = self.n_voxels
         if p:
             check_count(p, self.words, options)
@@ -111,31 +111,33 @@ class _Preflight:
 
     def fit(self, options: Any) -> str:
         plan = plan_fit(options, self.upstream)
-        self.form = form_of(options)
+        self.image_format = format_of_maps(options)
         self.fitted, data = plan.inputs, plan.inputs.dataset()
         self.learnt = Learnt(learn_codings(data.covariates, data.rows), data.design.roles)
         return self._model(
             plan.inputs,
             options,
-            len(plan.splits) * len(plan.recipe.methods) + 1,
+            len(plan.splits) * len(plan.spec.methods) + 1,
             shares_folds=not options.bootstrap,
         )
 
     def predict(self, options: Any) -> str:
         if options.model not in self.upstream.files:
             model = load_model(options.model)[0]
-            self.learnt, self.form = Learnt.of(model), model.features.first.form
-        cohort = subjects_to_predict(options, self.form, self.learnt, self.upstream).cohort
+            self.learnt, self.image_format = Learnt.of(model), model.features.first.image_format
+        cohort = subjects_to_predict(options, self.image_format, self.learnt, self.upstream).cohort
         for name in options.check_confounds:
             cohort.table.index(name)
         if not self.upstream.makes_maps:
             templates = maps.map_templates(cohort, options.images)
             images = maps.all_images(
-                maps.open_maps(self.form, cohort.with_files(templates.values(), False), templates)
+                maps.open_maps(
+                    self.image_format, cohort.with_files(templates.values(), False), templates
+                )
             )
             first = maps.all_images(self.fitted.sources)[0] if self.fitted else images[0]
             space = self.fitted.space if self.fitted else None
-            (space or self.form.whole(first)).check(images, first.path, options.resample)
+            (space or self.image_format.whole(first)).check(images, first.path, options.resample)
         if self.fitted:
             known_outcomes(cohort.table, self.fitted.columns.kind, self.fitted.columns.diagnosis)
         return counted(len(cohort), "subject")
@@ -144,18 +146,18 @@ class _Preflight:
         plan = plan_evaluate(options, self.upstream)
         outer = len(plan.nested.items(range(1))) * (options.permutations + 1)
         return self._model(
-            plan.inputs, options, outer * (options.folds * len(plan.nested.recipe.methods) + 1)
+            plan.inputs, options, outer * (options.folds * len(plan.nested.spec.methods) + 1)
         )
 
     def localize(self, options: Any) -> str:
         plan = plan_localize(options, self.upstream)
         n_maps = len(plan.inputs.columns.kind.map_levels) or 1
-        n_fits = 2 * N_PAIRS * len(plan.recipe.methods) * n_maps * (options.permutations + 1)
+        n_fits = 2 * N_PAIRS * len(plan.spec.methods) * n_maps * (options.permutations + 1)
         return self._model(plan.inputs, options, n_fits, "fit")
 
     def compare(self, options: Any) -> str:
         plan = plan_compare(options, self.upstream)
-        return self._model(plan.inputs, options, len(plan.recipe.methods) * (len(plan.splits) + 1))
+        return self._model(plan.inputs, options, len(plan.spec.methods) * (len(plan.splits) + 1))
 
     def simulate(self, options: Any) -> str:
         return (

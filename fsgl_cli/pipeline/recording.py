@@ -41,7 +41,7 @@ class Summary:
 
 
 @dataclass
-class Workspace:
+class CommandContext:
     """What a command works with: its result folder, the runner of its tasks, and its notices."""
 
     folder: ResultFolder
@@ -96,7 +96,7 @@ def produce_folder(
     options: Everywhere,
     inputs: Iterable[Path | None],
     main_files: tuple[str, ...],
-    make: Callable[[Workspace], list[str]],
+    make: Callable[[CommandContext], list[str]],
     notices: list[str],
     extra_key: Any = None,
 ) -> Summary:
@@ -106,24 +106,22 @@ def produce_folder(
     record = {} if shard else _record(options, out, files, extra_key)
     folder = ResultFolder(out, record, options.overwrite, files)
     with ExitStack() as resources, single_threaded():
-        workspace = Workspace(
+        context = CommandContext(
             folder, CachedRunner(folder.private / "tasks", options, resources), notices
         )
         if shard:
             results.check_writable(out)
             try:
-                make(workspace)
+                make(context)
             except ShardFinished:
                 return Summary([f"Shard {shard} is done. Run without --shard to write the result."])
         with folder.locked():
             if old := folder.reusable(main_files):
                 return _reuse(old, out / main_files[-1])
-            summary = make(workspace)
+            summary = make(context)
             if not (folder.stage / "config.yaml").exists():
-                workspace.write(
-                    "config.yaml", config_bytes({record["command"]: record["settings"]})
-                )
-            record |= {"summary": summary, "notices": list(notices), "details": workspace.details}
+                context.write("config.yaml", config_bytes({record["command"]: record["settings"]}))
+            record |= {"summary": summary, "notices": list(notices), "details": context.details}
             folder.publish()
     return Summary(summary, out / main_files[-1])
 

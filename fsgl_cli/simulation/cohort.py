@@ -21,7 +21,7 @@ SITES = {"north": -4.0, "south": 0.0, "west": 5.0}
 
 
 @dataclass(frozen=True)
-class Anatomy:
+class SampleBrain:
     mask: Region
     seed: Region
     network: Array  # for each voxel of the mask
@@ -32,7 +32,7 @@ class Anatomy:
         return np.asarray(self.planted * EFFECT / self.planted.sum())
 
 
-def anatomy() -> Anatomy:
+def anatomy() -> SampleBrain:
     """Grey matter of nilearn's MNI152 template, in a band along the central sulcus."""
     from nilearn.datasets import load_mni152_gm_template
 
@@ -50,10 +50,10 @@ def anatomy() -> Anatomy:
     band = np.searchsorted(np.quantile(angle, np.arange(1, N_BANDS) / N_BANDS) + 1e-9, angle)
     planted = spheres(grid, [PLANTED])[mask.inside]
     network = np.where(planted, N_NETWORKS - 1, 2 * band + (ahead[chosen] > 0))
-    return Anatomy(mask, Region(grid, spheres(grid, list(THALAMUS))), network, planted)
+    return SampleBrain(mask, Region(grid, spheres(grid, list(THALAMUS))), network, planted)
 
 
-def _run(brain: Anatomy, rng: np.random.Generator) -> tuple[Array, Array]:
+def _run(brain: SampleBrain, rng: np.random.Generator) -> tuple[Array, Array]:
     """Whole-number series of the mask's and the seed's voxels."""
     thalamus = rng.standard_normal((N_VOLUMES, 1))
     coupling = rng.normal(0.3, 0.12, N_NETWORKS)[brain.network] + rng.normal(0, 0.3) * brain.planted
@@ -65,7 +65,7 @@ def _run(brain: Anatomy, rng: np.random.Generator) -> tuple[Array, Array]:
     return np.rint(100 + 3 * cortex).astype(np.uint8), np.rint(100 + 3 * seed).astype(np.uint8)
 
 
-def subjects(brain: Anatomy, seed: int) -> Iterator[tuple[dict[str, Any], Array]]:
+def subjects(brain: SampleBrain, seed: int) -> Iterator[tuple[dict[str, Any], Array]]:
     """Each subject's row of the table, and 4D run."""
     rng = np.random.default_rng(seed)
     as_they_are = Cleaning(np.ones(N_VOLUMES, dtype=bool), np.empty((N_VOLUMES, 0)))

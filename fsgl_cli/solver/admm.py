@@ -13,7 +13,7 @@ import numpy as np
 
 from fsgl_cli.solver import certificate
 from fsgl_cli.solver.ceiling import lambda_ceiling
-from fsgl_cli.solver.gap_estimator import Judge
+from fsgl_cli.solver.gap_estimator import GapEstimator
 from fsgl_cli.solver.kernels import Iterate, extrapolate
 from fsgl_cli.solver.losses import Loss
 from fsgl_cli.solver.penalty import Penalty
@@ -68,7 +68,7 @@ class _Path:
         )
         self.history: list[_Solved] = []  # the last two solutions
         self.polisher = Polisher(problem)
-        self.judge, self.steering = Judge(problem, lone), Steering(problem)
+        self.estimator, self.steering = GapEstimator(problem, lone), Steering(problem)
         self.polishing = False
         self.n_iter = self.last_count = 0
         self.anchor = self.state.residual.copy()  # the residual when the products were last exact
@@ -164,7 +164,7 @@ class _Path:
                 each.fitted_subgradient[:] = problem.design.fitted(each.subgradient)
         self.anchor = state.residual.copy()
         steering.start(lam, state)
-        self.judge.restart()
+        self.estimator.restart()
         considered, refreshed, spacing = 0, 0, 1 if problem.large else SMALL_SPACING
         gaps: list[tuple[int, float]] = []
         wanted = min(max(round(CHECK_EARLY * self.last_count), FIRST_CHECK[0]), FIRST_CHECK[1])
@@ -172,7 +172,7 @@ class _Path:
             count = max(1, min(wanted, REFRESH_EVERY, limit - self.n_iter))
             steering.advance(lam, state, count)
             done, self.n_iter = steering.done, self.n_iter + count
-            best, gap = self.judge.estimate(lam, state, lam * steering.kappa, tol)
+            best, gap = self.estimator.estimate(lam, state, lam * steering.kappa, tol)
             misled = gap <= tol
             if gap <= tol or self.n_iter >= limit:
                 best, gap = problem.certify(lam, problem.pruned(lam, best, state, tol), state)
@@ -183,7 +183,7 @@ class _Path:
             if misled or done - refreshed >= REFRESH_EVERY or self._drifted(gap):
                 refreshed = done
                 self._refresh()
-            steering.note(gap, self.judge.edge_share)
+            steering.note(gap, self.estimator.edge_share)
             gaps.append((done, gap))
             left = _iterations_left(gaps, tol)
             if done >= max(CONSIDER_AFTER, CONSIDER_GROWTH * considered):

@@ -72,7 +72,7 @@ def _round_rows(voxels: Array, values: Array, unit: Array) -> None:
             rounded[i] = np.int32(np.rint(row[i] * inverse))
 
 
-class Design:
+class DesignMatrix:
     """X, stored a row a voxel so that sparse products read whole rows.
 
     A float32 matrix is kept as it is, and is then the problem's matrix exactly. Multiply it
@@ -169,10 +169,10 @@ class Design:
         return leading._replace(rest=(1 + REST_TOL) * abs(rest))
 
 
-class ScaledDesign(Design):
+class ScaledDesignMatrix(DesignMatrix):
     """X with each voxel multiplied by its `scale`, and not copied. It cannot serve ADMM."""
 
-    def __init__(self, design: Design, scale: Array) -> None:
+    def __init__(self, design: DesignMatrix, scale: Array) -> None:
         super().__init__(design.voxels)
         self.scale = scale
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.solver.design_matrix import Design, ScaledDesign
+from fsgl_cli.solver.design_matrix import DesignMatrix, ScaledDesignMatrix
 from fsgl_cli.solver.losses import Loss
 from fsgl_cli.solver.newton_systems import Factorised, Iterative
 from fsgl_cli.solver.problem import Solution
@@ -25,7 +25,7 @@ MANY_SUBJECTS = 8_000  # the copies of that matrix would take 2 GB
 MANY_IF_FEW_VOXELS = 1_000  # with under half as many voxels, iterating is the quicker way
 
 
-def _has_many_subjects(design: Design) -> bool:
+def _has_many_subjects(design: DesignMatrix) -> bool:
     few_voxels = 2 * design.n_voxels < design.n_subjects
     return design.n_subjects > (MANY_IF_FEW_VOXELS if few_voxels else MANY_SUBJECTS)
 
@@ -37,7 +37,7 @@ def _soft(values: Array, threshold: float) -> Array:
 class _DualNewton:
     """`design` is the loss's, or for ridge any other with the same Gram matrix."""
 
-    def __init__(self, loss: Loss, design: Design, iterative: bool) -> None:
+    def __init__(self, loss: Loss, design: DesignMatrix, iterative: bool) -> None:
         self.loss, self.design = loss, design
         self.residual = loss.null_residual()
         self.last: Array | None = None  # the solution before this one
@@ -98,7 +98,7 @@ def _solution(
 
 
 def _least_squares_ridge(
-    loss: Loss, design: Design, lams: list[float]
+    loss: Loss, design: DesignMatrix, lams: list[float]
 ) -> Iterator[tuple[Array, float, float, int]]:
     values, vectors = design.spectrum
     rotated = vectors @ loss.y
@@ -111,12 +111,12 @@ def _least_squares_ridge(
 
 
 def _newton_ridge(
-    loss: Loss, design: Design, lams: list[float]
+    loss: Loss, design: DesignMatrix, lams: list[float]
 ) -> Iterator[tuple[Array, float, float, int]]:
     compact = design
     if not _has_many_subjects(design):
         values, vectors = design.spectrum
-        compact = Design(np.sqrt(values)[:, None] * vectors)
+        compact = DesignMatrix(np.sqrt(values)[:, None] * vectors)
     newton = _DualNewton(loss, compact, _has_many_subjects(design))
     extra_steps = RIDGE_EXTRA_STEPS * (len(lams) == 1)  # a path is only for tuning
     for lam in lams:
@@ -131,7 +131,7 @@ def ridge_path(
     design, scale, path = loss.design, np.ones(1), [float(lam) for lam in lams]
     if freedom is not None:
         scale = np.sqrt(freedom)
-        design = ScaledDesign(design, scale)
+        design = ScaledDesignMatrix(design, scale)
     direct = loss.quadratic and not loss.free.size and min(design.voxels.shape) <= MANY_SUBJECTS
     found = (_least_squares_ridge if direct else _newton_ridge)(loss, design, path)
     for lam, (coef, objective, gap, n_iter) in zip(path, found, strict=True):

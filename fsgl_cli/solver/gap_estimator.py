@@ -20,7 +20,7 @@ RIPPLE_LEFT = 0.25  # of the edges' part of the gap, after flattening
 FLATTEN_REACH = 1.3  # tolerances; a gap foreseen to stay above this is not worth flattening for
 
 
-class Judge:
+class GapEstimator:
     def __init__(self, problem: Problem, lone: bool) -> None:
         """A `lone` fit reports its map, so it is given exact ties wherever the tolerance allows."""
         self.problem, self.lone = problem, lone

@@ -15,7 +15,7 @@ SHRINKAGE_PACE = 2.0  # times a group's response; faster, and it overshoots as t
 NEGLIGIBLE_CHANGE = 1e-20  # relative; smaller ones would be float32's slow denormal numbers
 
 
-class Step(NamedTuple):
+class AdmmStep(NamedTuple):
     """The settings of one iteration."""
 
     lam: float
@@ -258,7 +258,7 @@ def group_fitted(terms: Terms, rounded: Rounded, coef: Array, groups: Array) -> 
 
 
 @kernel
-def _shrinkage_at(terms: Terms, state: Iterate, step: Step) -> Shrinkage:
+def _shrinkage_at(terms: Terms, state: Iterate, step: AdmmStep) -> Shrinkage:
     """What it is at ADMM's fixed point, if the coefficients are right."""
     start, keep = terms.cell_start, np.zeros(len(terms.cell_start) - 1)
     if not len(state.flow) or not len(terms.group) or terms.overlapping:
@@ -271,7 +271,7 @@ def _shrinkage_at(terms: Terms, state: Iterate, step: Step) -> Shrinkage:
 
 @kernel
 def finish_iteration(
-    terms: Terms, rounded: Rounded, state: Iterate, residual: Array, shift: Array, step: Step
+    terms: Terms, rounded: Rounded, state: Iterate, residual: Array, shift: Array, step: AdmmStep
 ) -> float:
     """All of an iteration after its loss step, which gave r and `shift` = X X' r / rho.
 
@@ -316,7 +316,7 @@ def least_squares_iterations(
     y: Array,
     vectors: Array,
     values: Array,
-    step: Step,
+    step: AdmmStep,
     n_iter: int,
 ) -> float:
     """Whole iterations for the squared loss, whose step is diagonal in X X' 's eigenvectors."""

@@ -9,7 +9,7 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 
 STEP_ACCURACY, MOST_PRODUCTS = 1e-3, 500  # Newton's next step mends what is left
 
@@ -17,7 +17,7 @@ STEP_ACCURACY, MOST_PRODUCTS = 1e-3, 500  # Newton's next step mends what is lef
 class Factorised:
     """By Cholesky's method, on a matrix of subjects by subjects."""
 
-    def __init__(self, design: Design, basis: Array) -> None:
+    def __init__(self, design: DesignMatrix, basis: Array) -> None:
         self.design, self.basis = design, basis
         self.active = np.zeros(design.n_voxels, dtype=bool)
         self.gram = np.zeros((design.n_subjects,) * 2)
@@ -43,7 +43,7 @@ class Factorised:
 class Iterative:
     """By conjugate gradients, preconditioned with the design's leading eigenvectors."""
 
-    def __init__(self, design: Design, basis: Array) -> None:
+    def __init__(self, design: DesignMatrix, basis: Array) -> None:
         self.design, self.basis = design, basis
 
     def move(self, active: Array, gradient: Array, curvature: Array, l2: float) -> Array:

@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.solver.kernels import Iterate, Step
+from fsgl_cli.solver.kernels import AdmmStep, Iterate
 from fsgl_cli.solver.problem import Problem
 
 BALANCE_AIM = 0.5  # a primal residual twice the dual one converges fastest
@@ -77,7 +77,7 @@ class Steering:
             block = min(block, end - self.done)
             self.kappa = max(self.kappa, self._rho_floor / lam)
             sweeps = round(min(self.sweeps + self.done / SWEEPS_GROW_EVERY, MOST_SWEEPS))
-            step = Step(lam, self.kappa, _relaxations(sweeps), self.least_response)
+            step = AdmmStep(lam, self.kappa, _relaxations(sweeps), self.least_response)
             exact = self._needs_exact_products(lam * self.kappa, state)
             iterate = problem.loss.iterate_exactly if exact else problem.loss.iterate
             self.balance = iterate(problem.terms, state, step, block)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fsgl_cli.solver.admm import solve_path
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 from fsgl_cli.solver.losses import LogisticLoss, SquaredLoss
 from fsgl_cli.solver.penalty import Penalty, Weights
 from fsgl_cli.solver.structure import Structure, grid_edges, membership_from_labels
@@ -11,7 +11,7 @@ from fsgl_cli.solver.structure import Structure, grid_edges, membership_from_lab
 
 def compile_kernels() -> None:
     rng = np.random.default_rng(0)
-    design, y = Design(rng.standard_normal((200, 30))), rng.standard_normal(30)
+    design, y = DesignMatrix(rng.standard_normal((200, 30))), rng.standard_normal(30)
     groups = membership_from_labels(np.arange(200) // 20)
     structure = Structure.build(groups, grid_edges(np.ones((20, 10))))
     for loss in (SquaredLoss(design, y), LogisticLoss(design, y > 0, np.ones((30, 1)))):

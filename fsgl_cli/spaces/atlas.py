@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.tables.table import read_table
-from fsgl_cli.spaces.base import Form, ImageFile, Space
+from fsgl_cli.spaces.base import ImageFile, ImageFormat, Space
 from fsgl_cli.spaces.labels import one_label_each
 
 
@@ -15,13 +15,13 @@ class Atlas:
     names: dict[int, str]
 
     @classmethod
-    def open(cls, form: Form, path: Path, names_path: Path | None) -> "Atlas":
-        image = form.open(path)
+    def open(cls, image_format: ImageFormat, path: Path, names_path: Path | None) -> "Atlas":
+        image = image_format.open(path)
         if names_path is None:
-            return cls(image, next(iter(form.label_names(image)), {}))
+            return cls(image, next(iter(image_format.label_names(image)), {}))
         table = read_table(names_path, expected=("index", "name"))
         names = table.text("name")
-        if image.n_volumes == 1 or form.label_names(image):
+        if image.n_volumes == 1 or image_format.label_names(image):
             index = table.numbers("index")
             return cls(
                 image, {int(k): name for k, name in zip(index, names, strict=True) if k == k}

@@ -51,8 +51,8 @@ class Mask(NamedTuple):
     space: "Space"
 
 
-class StoredForm(NamedTuple):
-    """What a result keeps so that `forms.stored_form` can read its maps again."""
+class StoredFormat(NamedTuple):
+    """What a result keeps so that `forms.stored_format` can read its maps again."""
 
     entries: dict[str, Any]  # for its JSON file
     files: dict[str, bytes]
@@ -62,7 +62,7 @@ Spheres = list[tuple[float, ...]]  # x, y, z and radius in millimetres
 Seed = Mask | Spheres | str  # a name is `thalamus` or a CIFTI structure
 
 
-class Form(ABC):
+class ImageFormat(ABC):
     """A family of file formats that share one kind of space."""
 
     run_endings: ClassVar[tuple[str, ...]]  # of the names of BOLD runs among BIDS derivatives
@@ -120,7 +120,7 @@ class Form(ABC):
         return self.whole(atlas)
 
     @abstractmethod
-    def stored(self) -> StoredForm: ...
+    def stored(self) -> StoredFormat: ...
 
     @abstractmethod
     def stored_space(self, stem: str, locate: Locate) -> "Space":
@@ -132,7 +132,7 @@ class Space(ABC):
 
     @property
     @abstractmethod
-    def form(self) -> Form: ...
+    def image_format(self) -> ImageFormat: ...
 
     @property
     @abstractmethod

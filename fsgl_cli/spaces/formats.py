@@ -6,11 +6,11 @@ The code for surfaces loads only when it is needed.
 from pathlib import Path
 from typing import Any
 
-from fsgl_cli.spaces.base import Form, Locate
+from fsgl_cli.spaces.base import ImageFormat, Locate
 from fsgl_cli.spaces.volume.space import VOLUMES
 
 
-def form_of(options: object) -> Form:
+def format_of_maps(options: object) -> ImageFormat:
     mesh = getattr(options, "mesh", None)
     if mesh is None:
         return VOLUMES
@@ -20,8 +20,8 @@ def form_of(options: object) -> Form:
     return Surfaces.on(mesh if isinstance(mesh, Path) else fsaverage5())
 
 
-def stored_form(entries: dict[str, Any], locate: Locate) -> Form:
-    """From what `Form.stored` gave."""
+def stored_format(entries: dict[str, Any], locate: Locate) -> ImageFormat:
+    """From what `ImageFormat.stored` gave."""
     if "meshes" not in entries:
         return VOLUMES
     from fsgl_cli.spaces.surface.image_format import Surfaces

@@ -10,7 +10,7 @@ from fsgl_cli.spaces.base import ImageFile, Space
 
 def holds_labels(image: ImageFile, space: Space) -> bool:
     """As against maps or masks. Only a surface file can hold several parcellations."""
-    return image.n_volumes == 1 or bool(space.form.label_names(image))
+    return image.n_volumes == 1 or bool(space.image_format.label_names(image))
 
 
 def read_labels(image: ImageFile, space: Space, number: int | None = None) -> Array:
@@ -80,7 +80,7 @@ def read_stack(
 
 def read_groups(image: ImageFile, space: Space) -> Array:
     """A label a voxel, where 0 is one more group; or for a 4D stack, voxels by groups."""
-    tables = space.form.label_names(image)
+    tables = space.image_format.label_names(image)
     parcellated = image.n_volumes == 1 or any(len(names) > 1 for names in tables)
     groups = read_labels(image, space) if parcellated else read_stack(image, space)
     if not groups.any():

@@ -32,7 +32,7 @@ from fsgl_cli.model.outcomes.base import Baseline
 from fsgl_cli.model.preparation.pipeline import Preparation
 from fsgl_cli.model.preparation.scaling import Scaling
 from fsgl_cli.spaces.features import Features, level_stems, map_stem
-from fsgl_cli.spaces.formats import stored_form
+from fsgl_cli.spaces.formats import stored_format
 from fsgl_cli.stored.results import RECORD, current_file, read_record
 
 MODEL_VERSION, PREPARATION = 3, "preparation.npz"
@@ -103,8 +103,8 @@ def save_model(model: StoredModel, write: Callable[[str, bytes], None]) -> None:
         "mask": np.ones(len(features), dtype=bool),
         "coef": model.coef,
     }
-    form = union.form.stored()
-    files = form.files | {PREPARATION: _arrays_bytes(linear.preparation.as_arrays())}
+    image_format = union.image_format.stored()
+    files = image_format.files | {PREPARATION: _arrays_bytes(linear.preparation.as_arrays())}
     for stem, values in maps.items():
         files |= features.files(stem, values)
     files |= union.files("mask", np.ones(len(union), dtype=bool))
@@ -117,7 +117,7 @@ def save_model(model: StoredModel, write: Callable[[str, bytes], None]) -> None:
         "maps": list(features.maps),
         "covariates": _adjustment_entry(linear.baseline.adjustment),
         **model.kind.stored(),
-        "space": form.entries,
+        "space": image_format.entries,
         "level": linear.baseline.level,
         "preparation": list(linear.preparation.steps),
         "without_images": model.without_images
@@ -162,10 +162,10 @@ class _Folder:
         return map_stem(stem, name, len(self.described["maps"]))
 
     def features(self, levels: tuple[str, ...]) -> Features:
-        form = stored_form(self.described.get("space", {}), self.locate)
+        image_format = stored_format(self.described.get("space", {}), self.locate)
         return Features(
             {
-                name: form.stored_space(self._stem("mask", name), self.locate)
+                name: image_format.stored_space(self._stem("mask", name), self.locate)
                 for name in self.described["maps"]
             },
             levels,

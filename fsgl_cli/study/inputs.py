@@ -18,13 +18,13 @@ from fsgl_cli.model.within_person import centred_within_people
 from fsgl_cli.notices import notify
 from fsgl_cli.options.model import Maps, Model
 from fsgl_cli.spaces.base import ImageFile, Space
-from fsgl_cli.spaces.formats import form_of
+from fsgl_cli.spaces.formats import format_of_maps
 from fsgl_cli.spaces.labels import read_groups
 from fsgl_cli.study import maps
 from fsgl_cli.study.checks.design import (
-    warn_of_bends,
     warn_of_confounded_sites,
     warn_of_mixed_sites,
+    warn_of_nonlinearity,
 )
 from fsgl_cli.study.columns import Columns, read_columns
 from fsgl_cli.study.maps import MapSource
@@ -111,7 +111,7 @@ def _check_training(data: Dataset, has_folds: bool) -> None:
             "without fail, so the maps have nothing to add. Drop the column that does."
         )
     warn_of_confounded_sites(data)
-    warn_of_bends(data)
+    warn_of_nonlinearity(data)
     if has_folds:
         warn_of_mixed_sites(data)
 
@@ -128,15 +128,15 @@ def _check_options(options: Model, problems: Problems) -> None:
 def plan_study(options: Model, seed: int, with_test: bool, upstream: Upstream) -> StudyInputs:
     problems, files = Problems(), [options.subjects] if options.subjects else []
     _check_options(options, problems)
-    form, mask, groups_image, plan, cohort = form_of(options), None, None, None, None
+    image_format, mask, groups_image, plan, cohort = format_of_maps(options), None, None, None, None
     with problems.caught():
-        mask = None if upstream.makes_mask(options.mask) else form.open_mask(options.mask)
+        mask = None if upstream.makes_mask(options.mask) else image_format.open_mask(options.mask)
     with problems.caught():
         if options.groups is not None and options.groups not in upstream.files:
-            groups_image = form.open(options.groups)
+            groups_image = image_format.open(options.groups)
     with problems.caught():
         if options.background is not None:
-            files += form.open_background(options.background).files
+            files += image_format.open_background(options.background).files
     with problems.caught():
         everyone = upstream.cohort(options)
         roles, guesses = settle_roles(everyone, options)
@@ -161,7 +161,7 @@ def plan_study(options: Model, seed: int, with_test: bool, upstream: Upstream) -
             with problems.caught():
                 cohort.with_files(templates.values(), False)
             sources = maps.open_maps(
-                form, cohort.take(cohort.has_files(templates.values())), templates
+                image_format, cohort.take(cohort.has_files(templates.values())), templates
             )
     space, groups = mask[1] if mask else None, None
     with problems.caught():

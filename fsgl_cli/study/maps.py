@@ -17,7 +17,7 @@ from fsgl_cli.errors import InputError, Problems, counted, listing
 from fsgl_cli.io.tables.subjects import Cohort
 from fsgl_cli.notices import notify
 from fsgl_cli.options.values import Named, Template
-from fsgl_cli.spaces.base import Form, ImageFile, Space
+from fsgl_cli.spaces.base import ImageFile, ImageFormat, Space
 
 MOST_READING = 8  # threads; more only queue for the interpreter
 
@@ -115,11 +115,13 @@ class MapSource:
     volumes: Array | None
 
     @classmethod
-    def open(cls, form: Form, cohort: Cohort, template: Template) -> "MapSource":
+    def open(cls, image_format: ImageFormat, cohort: Cohort, template: Template) -> "MapSource":
         paths = cohort.paths(template)
         if cohort.as_meant(template).columns or not paths:
-            return cls(open_all(paths, lambda path: form.open_map(path, "a subject's map")), None)
-        image = form.open(paths[0])
+            return cls(
+                open_all(paths, lambda path: image_format.open_map(path, "a subject's map")), None
+            )
+        image = image_format.open(paths[0])
         if image.n_volumes != cohort.n_rows:
             raise InputError(
                 f"{image.path}: {counted(image.n_volumes, 'volume')}, but {cohort.table.path} has "
@@ -152,11 +154,13 @@ class MapSource:
                     advance()
 
 
-def open_maps(form: Form, cohort: Cohort, templates: dict[str, Template]) -> dict[str, MapSource]:
+def open_maps(
+    image_format: ImageFormat, cohort: Cohort, templates: dict[str, Template]
+) -> dict[str, MapSource]:
     problems, sources = Problems(), {}
     for name, template in templates.items():
         with problems.caught():
-            sources[name] = MapSource.open(form, cohort, template)
+            sources[name] = MapSource.open(image_format, cohort, template)
     problems.raise_any()
     return sources
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from fsgl_cli.errors import counted
 from fsgl_cli.model.outcomes import KINDS
-from fsgl_cli.model.preparation.step import Settings
-from fsgl_cli.model.spec import Pair, Recipe, Solver, methods_of, pairs_of
+from fsgl_cli.model.preparation.step import PreparationOptions
+from fsgl_cli.model.spec import ModelSpec, Pair, Solver, methods_of, pairs_of
 from fsgl_cli.model.tuning.trained import Trained
 from fsgl_cli.notices import notify
 from fsgl_cli.options.model import Model
@@ -18,14 +18,14 @@ def _pairs(options: Model) -> list[Pair]:
     return [(alpha, gamma) if gamma else fusion_only[0] for alpha, gamma in pairs]  # one model
 
 
-def recipe_of(options: Model) -> Recipe:
+def spec_of(options: Model) -> ModelSpec:
     """Still without groups and edges, which `for_study` adds once the maps are read."""
-    return Recipe(
+    return ModelSpec(
         methods_of(_pairs(options), options.adaptive),
         lams=tuple(dict.fromkeys(options.lambda_)) or None,
         n_lams=options.n_lambdas,
         select=options.select,
-        preparation=Settings(
+        preparation=PreparationOptions(
             options.standardize,
             remove_covariates=options.adjust == "both"
             and not KINDS[options.loss].covariates_in_loss,
@@ -40,13 +40,13 @@ def recipe_of(options: Model) -> Recipe:
     )
 
 
-def for_study(recipe: Recipe, study: Study) -> Recipe:
-    if study.groups is None and any(method.has_group_term for method in recipe.methods):
+def for_study(spec: ModelSpec, study: Study) -> ModelSpec:
+    if study.groups is None and any(method.has_group_term for method in spec.methods):
         feature = study.features.words.feature
         notify(
             f"Without --groups each {feature} is its own group, so the group term acts as a lasso."
         )
-    return replace(recipe, groups=study.groups, edges=study.features.edges)
+    return replace(spec, groups=study.groups, edges=study.features.edges)
 
 
 def is_optimistic(trained: Trained, options: Model) -> bool:

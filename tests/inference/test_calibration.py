@@ -9,8 +9,8 @@ from benchmarks.calibration import held_out, prediction
 from benchmarks.calibration.__main__ import outcomes, shares
 from benchmarks.calibration.studies import THREE_CLASSES, TWO_CLASSES, Population, Row
 from fsgl_cli.design.study_design import StudyDesign
-from fsgl_cli.inference.nested import Nested
-from fsgl_cli.inference.null import Null
+from fsgl_cli.inference.nested import NestedCV
+from fsgl_cli.inference.null import PermutationNull
 
 SOME = [
     Row("independent", TWO_CLASSES),
@@ -53,7 +53,7 @@ def test_the_simulation_catches_permutations_that_ignore_the_design():
     for seed in range(12):
         data = Population(row, 0 * prediction.PLANTED, seed).draw()
         data = replace(data, design=StudyDesign(), covariates=())
-        alarms += prediction.is_significant(Nested(data, prediction.recipe_of(row), 2, 2, seed))
+        alarms += prediction.is_significant(NestedCV(data, prediction.spec_of(row), 2, 2, seed))
     assert alarms >= 5
 
 
@@ -62,7 +62,7 @@ def test_the_simulation_catches_permutations_that_ignore_the_design():
 )
 def test_permuted_outcomes_keep_the_covariates_effect(row):
     data = Population(row, 0 * prediction.PLANTED, 0).draw(8)
-    null, age = Null.of(data), data.covariates[0].values
+    null, age = PermutationNull.of(data), data.covariates[0].values
     drawn = [age @ null.applied_to(data, 0, number).y for number in range(1, 13)]
     shuffled = replace(null, effect=0 * null.effect).applied_to(data, 0, 1).y
     assert abs(np.mean(drawn) - age @ data.y) < 1.5 * np.std(drawn) < abs(age @ (shuffled - data.y))

@@ -7,8 +7,8 @@ from scipy import stats
 from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.association import correlation_test, partial_p
-from fsgl_cli.inference.nonlinearity import bending
-from fsgl_cli.inference.null import Null
+from fsgl_cli.inference.nonlinearity import nonlinear_covariates
+from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.levels import Levels
@@ -29,7 +29,7 @@ def study(y, design=None, kind=KINDS[1], **covariates):
 def test_permuted_outcomes_fan_out_as_the_real_one_does(design):
     volume, age, noise = np.random.default_rng(0).standard_normal((3, N))
     data = study(volume + np.exp(volume / 2) * noise, design, volume=volume, age=age)
-    null = Null.of(data)
+    null = PermutationNull.of(data)
     fanning = [
         stats.spearmanr(volume, np.abs(null.applied_to(data, 0, k).y - volume)).statistic
         for k in range(21)
@@ -41,7 +41,7 @@ def test_permuted_outcomes_fan_out_as_the_real_one_does(design):
 def test_residuals_of_even_spread_are_permuted_as_they_are():
     age, noise = np.random.default_rng(0).standard_normal((2, N))
     data = study(age + noise, age=age)
-    null = Null.of(data)
+    null = PermutationNull.of(data)
     drawn = null.applied_to(data, 0, 1).y
     assert np.sort(drawn - null.effect) == pytest.approx(np.sort(data.y - null.effect))
 
@@ -63,7 +63,9 @@ def test_a_bend_is_found_until_a_column_for_it_is_added(n_classes):
     def found(y, **more):
         cuts = np.quantile(y, np.arange(1, n_classes) / n_classes)
         y = 1.0 * np.digitize(y, cuts) if n_classes > 1 else y
-        return bending(study(y, kind=KINDS[n_classes], age=age, sex=1.0 * (sex > 0), **more))
+        return nonlinear_covariates(
+            study(y, kind=KINDS[n_classes], age=age, sex=1.0 * (sex > 0), **more)
+        )
 
     assert found(age + noise) == []
     assert found(age**2 + noise) == ["age"]
@@ -75,5 +77,5 @@ def test_repeated_scans_do_not_make_a_bend_of_chance():
     design, alarms = StudyDesign.of(person=Grouping("person", person)), 0
     for _ in range(30):
         age, noise = rng.standard_normal((2, N // 8))[:, person]
-        alarms += len(bending(study(age + noise, design, age=age)))
+        alarms += len(nonlinear_covariates(study(age + noise, design, age=age)))
     assert alarms == 0

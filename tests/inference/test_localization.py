@@ -13,14 +13,14 @@ from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.localization.ensemble import STRENGTHS, Ensemble
 from fsgl_cli.inference.localization.regions import candidates, votes
 from fsgl_cli.inference.localization.significance import localize
-from fsgl_cli.inference.null import Null
+from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.tasks import in_process
 from tests.inference.test_calibration import SOME
 
 
 def ensemble_of(data, n_pairs=2):
-    return Ensemble.of(data, Null.of(data), localization.RECIPE, 0, n_pairs)
+    return Ensemble.of(data, PermutationNull.of(data), localization.SPEC, 0, n_pairs)
 
 
 @pytest.mark.parametrize("row", SOME, ids=lambda row: row.design)
@@ -100,7 +100,7 @@ def test_stability_is_the_mean_vote_of_exact_fits_to_least_squares_residuals(mon
 
 
 def exact(X, y, lam):
-    coef, (head, tail) = cp.Variable(X.shape[1]), localization.RECIPE.edges.T
+    coef, (head, tail) = cp.Variable(X.shape[1]), localization.SPEC.edges.T
     penalty = (cp.norm1(coef) + cp.norm1(coef[head] - coef[tail])) / 2
     cp.Problem(cp.Minimize(cp.sum_squares(y - X @ coef) / 2 + lam * penalty)).solve(cp.CLARABEL)
     return coef.value
@@ -122,8 +122,10 @@ def test_a_region_follows_the_size_of_the_truth_and_drags_in_no_other(side):
     data = Dataset(
         X.reshape(150, -1), 3 * signal / signal.std() + rng.standard_normal(150), np.arange(150)
     )
-    recipe = replace(localization.RECIPE, edges=grid_edges(np.ones((30, 30))))
-    real, *others = Ensemble.of(data, Null.of(data), recipe, 0, 4).evidence(tuple(range(10)))
+    spec = replace(localization.SPEC, edges=grid_edges(np.ones((30, 30))))
+    real, *others = Ensemble.of(data, PermutationNull.of(data), spec, 0, 4).evidence(
+        tuple(range(10))
+    )
     bar = max(other.largest_mass for other in others)
     (found,) = [region.features for region in real.regions[0] if region.mass > bar]
     assert 2 * truth.ravel()[found].sum() / (len(found) + truth.sum()) > 0.65

@@ -5,14 +5,14 @@ import pytest
 
 from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.design.study_design import StudyDesign
-from fsgl_cli.inference.nested import Nested, OuterFold, evaluate, outer_fold
-from fsgl_cli.inference.null import Null
+from fsgl_cli.inference.nested import NestedCV, OuterFold, evaluate, outer_fold
+from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import Continuous, SeveralClasses, TwoClasses
-from fsgl_cli.model.preparation.step import Settings
-from fsgl_cli.model.spec import Method, Recipe
+from fsgl_cli.model.preparation.step import PreparationOptions
+from fsgl_cli.model.spec import Method, ModelSpec
 from fsgl_cli.tasks import in_process
 from tests.oracle import make_case
 
@@ -40,18 +40,18 @@ def test_held_out_outcomes_do_not_touch_their_predictions(n_classes, scope, blen
         ),
     )
     methods = (Method("fsgl", 0.2, 0.8, True), Method("fsgl", 1, 1, True))
-    recipe = Recipe(
+    spec = ModelSpec(
         methods,
         case.groups,
         case.edges,
         n_lams=3,
         adaptive_scope=scope,
-        preparation=Settings(remove_covariates=not n_classes),
+        preparation=PreparationOptions(remove_covariates=not n_classes),
         search="staged",
         blend=blend,
     )
     fold, diagnosis = np.arange(45) % 3, (rng.random(45) > 0.5) * 1.0
-    nested = Nested(data, recipe, 3, 2, 0, diagnosis if n_classes < 3 else None)
+    nested = NestedCV(data, spec, 3, 2, 0, diagnosis if n_classes < 3 else None)
     changed = replace(
         nested,
         data=replace(data, y=np.where(fold == 0, other, case.y)),
@@ -71,7 +71,7 @@ def test_noise_gives_r2_near_zero():
     for seed in range(5):
         rng = np.random.default_rng(seed)
         data = Dataset(rng.standard_normal((60, 300)), rng.standard_normal(60), np.arange(60))
-        nested = Nested(data, Recipe((Method("fsgl", 1, 1, True),), n_lams=5), 4, 3, seed)
-        found = evaluate(nested, Null.of(data), 0, in_process)
+        nested = NestedCV(data, ModelSpec((Method("fsgl", 1, 1, True),), n_lams=5), 4, 3, seed)
+        found = evaluate(nested, PermutationNull.of(data), 0, in_process)
         r2.append(Continuous().scores(*found.pooled("predicted"), *found.pooled("observed"))["r2"])
     assert -0.2 < np.mean(r2) < 0.03

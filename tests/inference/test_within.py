@@ -9,8 +9,8 @@ from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.association import correlation_test, partial_p
 from fsgl_cli.inference.intervals import Bootstrap
-from fsgl_cli.inference.null import Null
-from fsgl_cli.inference.within import Within
+from fsgl_cli.inference.null import PermutationNull
+from fsgl_cli.inference.within import WithinSetScores
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.levels import Levels
@@ -26,7 +26,7 @@ def test_levels_and_slopes_are_refitted_with_the_images_and_without(kind):
     y = score + age + SITE.code - 1 + noise
     y = y if kind == Continuous() else 1.0 * (y > 0)
     columns = np.column_stack([age, SITE.code[:, None] == range(3)])
-    found = Within(kind, SITE, age[:, None]).errors(score, y)
+    found = WithinSetScores(kind, SITE, age[:, None]).errors(score, y)
     for errors, offset in zip(found, (score, 0), strict=True):
         fitted = offset + columns @ cp.Variable(4)
         logistic = 2 * cp.sum(cp.logistic(cp.multiply(1 - 2 * y, fitted)))
@@ -37,7 +37,9 @@ def test_levels_and_slopes_are_refitted_with_the_images_and_without(kind):
 def test_a_tiny_site_has_little_weight():
     site = Grouping("site", 1 * (np.arange(63) >= 60))
     y = np.random.default_rng(0).standard_normal(63)
-    found = Within(Continuous(), site, np.empty((63, 0))).scores(y * (1 - 2 * site.code), y, y)
+    found = WithinSetScores(Continuous(), site, np.empty((63, 0))).scores(
+        y * (1 - 2 * site.code), y, y
+    )
     assert (found["r"], found["lowest_r"]) == pytest.approx((57 / 63, -1))
 
 
@@ -93,7 +95,7 @@ def test_residuals_stay_within_sites_that_differ_in_spread():
     for gain, within in ((1, ()), (1 + SITE.code, ("site",))):
         data = Dataset(np.empty((90, 0)), noise * gain, np.arange(90))
         data = replace(data, covariates=(Covariate("site", site),))
-        assert Null.of(data).exchange.within == within
+        assert PermutationNull.of(data).exchange.within == within
 
 
 def test_paired_intervals_follow_a_skewed_difference():

@@ -13,10 +13,10 @@ from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.diagnosis import Threshold
 from fsgl_cli.model.outcomes import Continuous, TwoClasses
-from fsgl_cli.model.spec import Method, Recipe
+from fsgl_cli.model.spec import Method, ModelSpec
 from fsgl_cli.model.tuning.training import train
 from fsgl_cli.solver import elastic
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 from fsgl_cli.solver.losses import LogisticLoss, SquaredLoss
 from tests.oracle import Oracle, make_case, ridge
 
@@ -134,7 +134,7 @@ def test_logistic_covariates_are_unpenalised():
         TwoClasses(),
         (Covariate("age", age), Covariate("site", site)),
     )
-    found = train(data, Recipe((Method("fsgl", 0.2, 0.8),), case.groups, case.edges, (1.0,)), [])
+    found = train(data, ModelSpec((Method("fsgl", 0.2, 0.8),), case.groups, case.edges, (1.0,)), [])
     free = np.column_stack([np.ones(50), age, site == "b", site == "c"])
     assert found.objective == pytest.approx(
         Oracle(case, 1.0, 0.2, 0.8, logistic=True, free=free).optimum, rel=1e-6
@@ -147,8 +147,8 @@ def test_baselines_equal_scikit_learns():
     case = make_case(7, n=30)
     X, y, classes = stats.zscore(case.X), case.y - case.y.mean(), (case.y > 10) * 1.0
     squared, logistic = (
-        SquaredLoss(Design(X.T), y),
-        LogisticLoss(Design(X.T), classes, np.ones((30, 1))),
+        SquaredLoss(DesignMatrix(X.T), y),
+        LogisticLoss(DesignMatrix(X.T), classes, np.ones((30, 1))),
     )
     assert next(elastic.ridge_path(squared, [4.0])).coef == pytest.approx(ridge(X, y, 4.0))
     assert next(elastic.ridge_path(logistic, [0.1])).coef == pytest.approx(

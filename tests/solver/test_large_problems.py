@@ -19,7 +19,7 @@ from fsgl_cli.solver import (
     steering,
 )
 from fsgl_cli.solver.ceiling import lambda_ceiling
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 from fsgl_cli.solver.losses import LogisticLoss, SquaredLoss
 from fsgl_cli.solver.penalty import Penalty, Weights
 from fsgl_cli.solver.polish import rounds
@@ -40,7 +40,7 @@ def as_if_large(monkeypatch):
 def as_if_many_subjects(monkeypatch):
     monkeypatch.setattr(design_matrix, "LARGEST_SPECTRUM", 0)
     monkeypatch.setattr(design_matrix, "SKETCH_RANK", 8)
-    monkeypatch.delattr(Design, "spectrum")
+    monkeypatch.delattr(DesignMatrix, "spectrum")
 
 
 @cache
@@ -59,7 +59,7 @@ def smooth_maps(dtype=np.float64):
 def solved(shares, tol, gamma=0.2, logistic=False, dtype=np.float64, alpha=0.2):
     """At these shares of the lambda that empties the model."""
     voxels, y, structure = smooth_maps(dtype)
-    X = Design(voxels)
+    X = DesignMatrix(voxels)
     loss = LogisticLoss(X, y > 0, np.ones((60, 1))) if logistic else SquaredLoss(X, y)
     penalty = Penalty.build(structure, Weights.plain(structure), alpha, gamma)
     whole = problem.Problem(loss, penalty)
@@ -132,7 +132,7 @@ def test_an_unreachable_tolerance_leaves_the_optimum_intact(monkeypatch):
     voxels, y = rng.standard_normal((12, 50)), rng.standard_normal(50)
     structure = Structure.build(membership_from_labels(np.zeros(12)), grid_edges(np.ones(12)))
     penalty = Penalty.build(structure, Weights.plain(structure), 1.0, 1.0)
-    (found,) = admm.solve_path(SquaredLoss(Design(voxels), y), penalty, [1e-9], 1e-16, 1500)
+    (found,) = admm.solve_path(SquaredLoss(DesignMatrix(voxels), y), penalty, [1e-9], 1e-16, 1500)
     assert found.coef == pytest.approx(np.linalg.lstsq(voxels.T, y, None)[0], abs=1e-8)
 
 
@@ -158,7 +158,7 @@ def test_rounded_products_are_close_and_cannot_overflow(n):
     rng = np.random.default_rng(n)
     voxels = rng.standard_normal((7, n)) * np.logspace(-30, 30, 7)[:, None]
     voxels[1], voxels[2] = 0.0, 1.0
-    X, sizes = Design(voxels), np.linalg.norm(voxels, axis=1)
+    X, sizes = DesignMatrix(voxels), np.linalg.norm(voxels, axis=1)
     error = np.sqrt(n) / design_matrix.ROUNDED_NORM
     for change in (voxels[2], voxels[3], np.eye(1, n)[0]):  # the first two give the largest sums
         found = np.zeros(7)
@@ -172,7 +172,7 @@ def test_rounded_products_are_close_and_cannot_overflow(n):
 def test_a_float32_matrix_is_not_copied_and_is_summed_in_float64(monkeypatch):
     monkeypatch.setattr(design_matrix, "BLOCK_VALUES", 10_000)
     voxels, y, _ = smooth_maps(np.float32)
-    X, exact = Design(voxels), voxels.astype(float)
+    X, exact = DesignMatrix(voxels), voxels.astype(float)
     assert np.shares_memory(X.voxels, voxels)
     coef = exact @ y
     assert X.correlations(y) == pytest.approx(coef, rel=1e-11)
@@ -190,7 +190,7 @@ def test_a_float32_matrix_has_the_optimum_of_its_float64_copy(gamma):
 @pytest.mark.usefixtures("as_if_many_subjects")
 def test_the_low_rank_metric_lies_above_the_gram_matrix():
     voxels = smooth_maps()[0]
-    metric = Design(voxels).metric
+    metric = DesignMatrix(voxels).metric
     assert len(metric.values) == 8
     excess = np.linalg.eigvalsh(np.array(list(map(metric.times, np.eye(60)))) - voxels.T @ voxels)
     assert 0 <= excess[0] <= 0.1 * metric.rest
@@ -214,7 +214,7 @@ def test_ridge_of_many_subjects_needs_no_matrix_of_them(kind, logistic, monkeypa
     monkeypatch.setattr(design_matrix, "BLOCK_VALUES", 1000)
     case, rng = make_case(5, n=50, binary=logistic), np.random.default_rng(0)
     X, free = case.X.astype(np.float32), np.column_stack([np.ones(50), rng.standard_normal(50)])
-    loss = (LogisticLoss if logistic else SquaredLoss)(Design(X.T), case.y, free)
+    loss = (LogisticLoss if logistic else SquaredLoss)(DesignMatrix(X.T), case.y, free)
     freedom = rng.uniform(0.01, 3, X.shape[1]) if kind == "weighted ridge" else None
     lams, coef, slopes = [100.0, 10.0, 1.0], cp.Variable(X.shape[1]), cp.Variable(2)
     path = elastic.ridge_path(loss, lams, freedom)

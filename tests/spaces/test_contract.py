@@ -9,9 +9,9 @@ import pytest
 from matplotlib.image import imread
 
 from fsgl_cli.errors import InputError
-from fsgl_cli.spaces.base import Form, Layer
+from fsgl_cli.spaces.base import ImageFormat, Layer
 from fsgl_cli.spaces.features import Features
-from fsgl_cli.spaces.formats import stored_form
+from fsgl_cli.spaces.formats import stored_format
 from fsgl_cli.spaces.surface.image_format import Surfaces
 from fsgl_cli.spaces.volume.space import VOLUMES
 from tests import surfaces
@@ -20,7 +20,7 @@ from tests.helpers import SHAPE, save
 
 @dataclass
 class Example:
-    form: Form
+    image_format: ImageFormat
     mask: Path
     ramp: Path  # a map of each feature's x, written without fsgl
     foreign: Path  # a map of another space
@@ -71,7 +71,7 @@ def example(request):
 
 @pytest.fixture
 def space(example):
-    return example.form.open_mask(example.mask)[1]
+    return example.image_format.open_mask(example.mask)[1]
 
 
 def some(space, seed=0):
@@ -119,7 +119,7 @@ def test_sizes_add_up_and_places_are_positions(space):
 
 
 def test_values_are_read_at_their_own_features(example, space):
-    part, image = space.keep(some(space)), example.form.open_map(example.ramp, "a map")
+    part, image = space.keep(some(space)), example.image_format.open_map(example.ramp, "a map")
     part.check([image], example.mask, resample=False)
     ((_, rows),), (atlas,) = part.rows(image), part.atlas_rows(image)
     assert rows[0] == pytest.approx(part.positions[:, 0], abs=1e-4)
@@ -129,7 +129,7 @@ def test_values_are_read_at_their_own_features(example, space):
 
 def test_a_map_of_another_space_is_refused_by_name(example, space):
     with pytest.raises(InputError, match="foreign"):
-        space.check([example.form.open_map(example.foreign, "a map")], example.mask, False)
+        space.check([example.image_format.open_map(example.foreign, "a map")], example.mask, False)
 
 
 def test_what_is_written_is_read_back(space):
@@ -137,23 +137,23 @@ def test_what_is_written_is_read_back(space):
     values = np.random.default_rng(0).standard_normal(len(part)).astype(np.float32)
     files = part.files("coef", values)
     assert list(files) == part.file_names("coef")
-    entries, support = space.form.stored()
+    entries, support = space.image_format.stored()
     locate = written(files | support | part.files("mask", np.ones(len(part), dtype=bool)))
-    stored = stored_form(entries, locate).stored_space("mask", locate)
+    stored = stored_format(entries, locate).stored_space("mask", locate)
     assert np.array_equal(stored.edges, part.edges)
     assert stored.words == part.words
     assert np.array_equal(stored.positions, part.positions)
     assert np.array_equal(stored.stored_values("coef", locate), values)
-    ((_, rows),) = part.rows(space.form.open(locate(part.joint_name("coef"))))
+    ((_, rows),) = part.rows(space.image_format.open(locate(part.joint_name("coef"))))
     assert np.array_equal(rows[0], values)
 
 
 def test_a_seed_may_lie_outside_the_space(example, space):
-    run, part = example.form.open(example.ramp), space.keep(np.arange(len(space)) > 7)
+    run, part = example.image_format.open(example.ramp), space.keep(np.arange(len(space)) > 7)
     part = part.suited_to([run], run, resample=False)
     seed = part.seed([(*space.positions[7], 0.5)], run)
     assert np.array_equal(seed.positions, space.positions[[7]])
-    from_file = part.seed(example.form.open_mask(example.mask, "a seed"), run)
+    from_file = part.seed(example.image_format.open_mask(example.mask, "a seed"), run)
     assert np.array_equal(from_file.positions, space.positions)
 
 

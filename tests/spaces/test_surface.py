@@ -24,13 +24,15 @@ from tests.surfaces import FSLR, REAL, WALL, N, needs_workbench, save_cifti, sav
 
 
 @pytest.fixture
-def form():
+def image_format():
     return Surfaces.on(surfaces.save_meshes())
 
 
-def cifti_space(form, **changes):
+def cifti_space(image_format, **changes):
     axis = surfaces.brain_models(**changes)
-    return form.whole(form.open(save_cifti("like.dscalar.nii", np.ones(len(axis)), axis))), axis
+    return image_format.whole(
+        image_format.open(save_cifti("like.dscalar.nii", np.ones(len(axis)), axis))
+    ), axis
 
 
 def by_place(edges, positions):
@@ -42,23 +44,23 @@ def write(files):
         Path(name).write_bytes(data)
 
 
-def test_edges_cross_neither_hemispheres_nor_the_wall(form):
+def test_edges_cross_neither_hemispheres_nor_the_wall(image_format):
     kept = np.flatnonzero(np.arange(2 * N) % N >= WALL)
-    space = form.open_mask(save_pair("m_{hemi}.gii", np.isin(np.arange(2 * N), kept))).space
+    space = image_format.open_mask(save_pair("m_{hemi}.gii", np.isin(np.arange(2 * N), kept))).space
     expected = surfaces.triangle_edges(surfaces.BOTH_TRIANGLES, kept.tolist())
     assert sorted(map(tuple, space.edges.tolist())) == expected
 
 
 @pytest.mark.parametrize("reordered", [False, True])
-def test_cifti_fuses_voxels_only_within_a_structure(form, reordered):
-    space, axis = cifti_space(form, reordered=reordered)
+def test_cifti_fuses_voxels_only_within_a_structure(image_format, reordered):
+    space, axis = cifti_space(image_format, reordered=reordered)
     expected = surfaces.cifti_edges(axis)
     assert len(space.edges) == len(expected)
     assert by_place(space.edges, space.positions) == by_place(expected, surfaces.positions(axis))
 
 
-def test_areas_are_the_mesh_and_volumes_the_voxels(form):
-    space = form.open_mask(None).space
+def test_areas_are_the_mesh_and_volumes_the_voxels(image_format):
+    space = image_format.open_mask(None).space
     a, b, c = surfaces.LEFT[surfaces.TRIANGLES.T].astype(float)
     sides = np.linalg.norm([a - b, b - c, c - a], axis=2)
     half = sides.sum(axis=0) / 2
@@ -66,18 +68,18 @@ def test_areas_are_the_mesh_and_volumes_the_voxels(form):
     assert heron == pytest.approx(ConvexHull(surfaces.LEFT).area, rel=0.01)
     assert space.size_of(np.arange(N))["area_mm2"] == pytest.approx(heron, abs=1e-2)
     assert list(space.place_of(N + 5).values())[:2] == ["right", 5]
-    space = cifti_space(form)[0]
+    space = cifti_space(image_format)[0]
     assert space.size_of(len(space) - np.arange(1, 4)) == {"area_mm2": None, "volume_mm3": 24}
     assert list(space.place_of(0).values())[:2] == ["CORTEX_LEFT", WALL]
 
 
-def test_cifti_files_with_other_vertices_are_matched_by_their_brain_models(form):
+def test_cifti_files_with_other_vertices_are_matched_by_their_brain_models(image_format):
     axes = [surfaces.brain_models(wall=WALL + 3), surfaces.brain_models(reordered=True)]
     images = [
-        form.open(save_cifti(f"{k}.dscalar.nii", surfaces.positions(axis)[:, 1], axis))
+        image_format.open(save_cifti(f"{k}.dscalar.nii", surfaces.positions(axis)[:, 1], axis))
         for k, axis in enumerate(axes)
     ]
-    mask = form.open_mask(None)
+    mask = image_format.open_mask(None)
     space = mask.space.suited_to(images, mask.image, False)
     fewer, all_of_them = (next(space.rows(image))[1][0] for image in images)
     assert all_of_them == pytest.approx(space.positions[:, 1])
@@ -89,17 +91,19 @@ def test_cifti_files_with_other_vertices_are_matched_by_their_brain_models(form)
     assert np.array_equal(written.get_fdata()[0], surfaces.positions(axes[1])[:, 0])
 
 
-def test_one_hemisphere_of_data_is_refused_unless_the_mask_has_no_more(form):
-    left = form.open(surfaces.save_gifti("a.gii", np.ones(N), "CortexLeft"))
+def test_one_hemisphere_of_data_is_refused_unless_the_mask_has_no_more(image_format):
+    left = image_format.open(surfaces.save_gifti("a.gii", np.ones(N), "CortexLeft"))
     with pytest.raises(InputError, match=r"a\.gii: it has no values for the mesh R\.surf\.gii"):
-        form.open_mask(None).space.suited_to([left], form.open_mask(None).image, False)
-    mask = form.open_mask(Path("a.gii"))
+        image_format.open_mask(None).space.suited_to(
+            [left], image_format.open_mask(None).image, False
+        )
+    mask = image_format.open_mask(Path("a.gii"))
     with collected() as notices:
         assert len(mask.space.suited_to([left], mask.image, False)) == N
     assert "covers one hemisphere" in notices[0]
 
 
-def test_a_name_of_the_other_hemisphere_is_mentioned(form):
+def test_a_name_of_the_other_hemisphere_is_mentioned(image_format):
     left = Surfaces.on(Path("L.surf.gii"))
     save_pair("{hemi}.mgh", np.ones(2 * N))
     with collected() as notices:
@@ -107,16 +111,16 @@ def test_a_name_of_the_other_hemisphere_is_mentioned(form):
     assert notices[0].startswith("rh.mgh is named for the other hemisphere")
 
 
-def test_several_parcellations_are_not_taken_for_component_maps(form):
-    space, axis = cifti_space(form)
+def test_several_parcellations_are_not_taken_for_component_maps(image_format):
+    space, axis = cifti_space(image_format)
     labels = np.array([np.arange(len(axis)) % 2 + 1, np.full(len(axis), 3)])
     table = {k: (f"area {k}", (0, 0, 0, 1)) for k in range(4)}
     path = save_cifti("a.dlabel.nii", labels, axis, nib.cifti2.LabelAxis(["a", "b"], table))
     with collected() as notices:
-        assert Atlas.open(form, path, None).regions_of(space)[:2] == ["area 1", "area 2"]
+        assert Atlas.open(image_format, path, None).regions_of(space)[:2] == ["area 1", "area 2"]
     assert "2 parcellations" in notices[0]
-    assert read_groups(form.open(path), space)[:3].tolist() == [1, 2, 1]
-    assert set(one_label_each(form.open(path), space, (2,))) == {3}
+    assert read_groups(image_format.open(path), space)[:3].tolist() == [1, 2, 1]
+    assert set(one_label_each(image_format.open(path), space, (2,))) == {3}
 
 
 @needs_workbench
@@ -130,8 +134,8 @@ def test_several_parcellations_are_not_taken_for_component_maps(form):
         ("a_{hemi}.label.gii", "Label"),
     ],
 )
-def test_workbench_reads_labels_and_stacks(form, name, kind):
-    space = cifti_space(form)[0] if "CIFTI" in kind else form.open_mask(None).space
+def test_workbench_reads_labels_and_stacks(image_format, name, kind):
+    space = cifti_space(image_format)[0] if "CIFTI" in kind else image_format.open_mask(None).space
     labels = np.arange(len(space), dtype=np.int32) % 3
     for values in (labels[:, None] == [1, 2], labels):
         files = space.named_files(Path(name), values, {2: "<two> & more"})
@@ -140,22 +144,24 @@ def test_workbench_reads_labels_and_stacks(form, name, kind):
             found = " ".join(workbench("-file-information", path).split())
             assert f"Type: {kind} Structure: {structure}" in found
             assert f"Number of Maps: {values.ndim}" in found
-        assert np.array_equal(read_groups(form.open(Path(name)), space), values)
+        assert np.array_equal(read_groups(image_format.open(Path(name)), space), values)
     assert ("<two> & more" in found) == ("Label" in kind)
 
 
 @needs_workbench
-def test_workbench_finds_the_same_areas_on_a_stored_mesh(form):
-    write(form.stored().files)
+def test_workbench_finds_the_same_areas_on_a_stored_mesh(image_format):
+    write(image_format.stored().files)
     workbench("-surface-vertex-areas", "mesh_hemi-R.surf.gii", "area.func.gii")
-    assert nib.load("area.func.gii").agg_data() == pytest.approx(form.meshes[1].areas, rel=1e-4)
+    assert nib.load("area.func.gii").agg_data() == pytest.approx(
+        image_format.meshes[1].areas, rel=1e-4
+    )
 
 
 @needs_workbench
 @needs_public_data
 def test_workbench_finds_a_left_patch_on_the_left():
-    form = Surfaces.on(FSLR)
-    space = form.whole(form.open(REAL / "cifti/ones.dscalar.nii"))
+    image_format = Surfaces.on(FSLR)
+    space = image_format.whole(image_format.open(REAL / "cifti/ones.dscalar.nii"))
     write(space.files("coef", 1.0 * space.in_spheres([(-40, -20, 50, 10), (-12, -18, 6, 5)], FSLR)))
     workbench(
         *("-cifti-separate", "coef.dscalar.nii", "COLUMN", "-volume-all", "v.nii"),
@@ -194,12 +200,12 @@ def test_a_frontal_patch_is_in_its_own_view_and_at_the_front():
 
 @pytest.mark.figures
 @pytest.mark.skipif(BROWSER is None, reason="no Chromium")
-def test_the_viewer_turns_and_reads_values_under_the_reports_policy(form):
+def test_the_viewer_turns_and_reads_values_under_the_reports_policy(image_format):
     from playwright.sync_api import expect, sync_playwright
 
     from fsgl_cli.report.page import Page, write_report
 
-    space = cifti_space(form)[0]
+    space = cifti_space(image_format)[0]
     lateral_left = 2.5 * (space.positions[:, 0] < -24)
     page, events = Page("Viewer"), []
     page.section("Map")

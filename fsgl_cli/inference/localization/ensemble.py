@@ -9,15 +9,15 @@ import numpy as np
 
 from fsgl_cli.arrays import Array, blocks
 from fsgl_cli.errors import DataError
-from fsgl_cli.inference.localization.regions import Region, candidates, votes
+from fsgl_cli.inference.localization.regions import CandidateRegion, candidates, votes
 from fsgl_cli.inference.localization.residuals import Nuisance
-from fsgl_cli.inference.null import Null
+from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.preparation.pipeline import Preparation
-from fsgl_cli.model.spec import Method, Recipe
+from fsgl_cli.model.spec import Method, ModelSpec
 from fsgl_cli.model.tuning.layout import Layout
 from fsgl_cli.solver import admm
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 from fsgl_cli.solver.losses import SquaredLoss
 from fsgl_cli.solver.penalty import Penalty, Weights
 
@@ -30,7 +30,7 @@ class Evidence(NamedTuple):
     """Of one outcome, with a row or a list for each of its maps."""
 
     stability: Array
-    regions: list[list[Region]]
+    regions: list[list[CandidateRegion]]
     n_unconverged: int
 
     @property
@@ -41,7 +41,7 @@ class Evidence(NamedTuple):
 @dataclass(frozen=True)
 class Ensemble:
     data: Dataset  # without its images
-    null: Null
+    null: PermutationNull
     nuisance: Nuisance
     layout: Layout
     images: Array  # the layout's features by subjects, prepared and less the nuisance
@@ -53,11 +53,16 @@ class Ensemble:
 
     @classmethod
     def of(
-        cls, data: Dataset, null: Null, recipe: Recipe, seed: int, n_pairs: int = N_PAIRS
+        cls,
+        data: Dataset,
+        null: PermutationNull,
+        spec: ModelSpec,
+        seed: int,
+        n_pairs: int = N_PAIRS,
     ) -> "Ensemble":
         """For a data set that uses all its rows."""
-        layout = Layout.build(data, recipe.groups, recipe.edges)
-        settings = replace(recipe.preparation, remove_covariates=False)
+        layout = Layout.build(data, spec.groups, spec.edges)
+        settings = replace(spec.preparation, remove_covariates=False)
         preparation, images = Preparation.learn(data, layout.columns, settings)
         nuisance = Nuisance.of(data, null.exchange)
         nuisance.remove_from_images(images, settings.standardize)
@@ -76,8 +81,8 @@ class Ensemble:
             images,
             tuple(preparation.steps),
             [resampler.halves(rng) for _ in range(n_pairs)],
-            recipe.methods,
-            recipe.solver.max_iter,
+            spec.methods,
+            spec.solver.max_iter,
             seed,
         )
 
@@ -106,7 +111,7 @@ class Ensemble:
             for rows in pair:
                 values = self.images.take(rows, axis=1)
                 values -= values.mean(axis=1, keepdims=True)
-                design, lam = Design(values), strength * np.sqrt(len(rows))
+                design, lam = DesignMatrix(values), strength * np.sqrt(len(rows))
                 for at in np.ndindex(outcomes.shape[:2]):
                     y = outcomes[at][rows]
                     for penalty in penalties:

@@ -16,7 +16,7 @@ MAP_CUT, OWN_CUT = 0.5, 0.55  # of the typical height of the whole map, and of a
 CREDIT = 2.0  # standard errors of correlation, which a feature gets however little it has
 
 
-class Region(NamedTuple):
+class CandidateRegion(NamedTuple):
     features: Array
     mass: float
 
@@ -31,7 +31,9 @@ def votes(coef: Array) -> Array:
     return np.clip(coef / (FULL_VOTE * typical_height(np.abs(coef)) or 1.0), -1, 1)
 
 
-def candidates(stability: Array, correlation: Array, n_subjects: int, edges: Array) -> list[Region]:
+def candidates(
+    stability: Array, correlation: Array, n_subjects: int, edges: Array
+) -> list[CandidateRegion]:
     """Connected features of one sign, by falling mass.
 
     Chance too gives features that every fit selects, so the mass also weighs how well each
@@ -42,5 +44,5 @@ def candidates(stability: Array, correlation: Array, n_subjects: int, edges: Arr
     for part in clusters(sign * (height >= MAP_CUT * typical_height(height)), edges):
         kept[part] = sign[part] * (height[part] >= OWN_CUT * typical_height(height[part]))
     weight = height * (np.maximum(sign * correlation, 0) + CREDIT / np.sqrt(n_subjects))
-    found = (Region(part, float(weight[part].sum())) for part in clusters(kept, edges))
+    found = (CandidateRegion(part, float(weight[part].sum())) for part in clusters(kept, edges))
     return sorted(found, key=lambda region: -region.mass)

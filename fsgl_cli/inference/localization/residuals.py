@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from fsgl_cli.arrays import Array, blocks
-from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.model.covariates import left_inverse
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.solver.losses import unit_columns
@@ -26,7 +26,7 @@ class Nuisance:
     inverse: Array
 
     @classmethod
-    def of(cls, data: Dataset, exchange: Exchange) -> "Nuisance":
+    def of(cls, data: Dataset, exchange: ExchangeabilityBlocks) -> "Nuisance":
         place = exchange.expanded(exchange.places)
         columns = _centred(unit_columns(data.coded_covariates(data.rows))[0].T, place).T
         return cls(place, columns, left_inverse(columns))

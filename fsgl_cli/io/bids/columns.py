@@ -44,7 +44,7 @@ def _key(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class Columns:
+class ConfoundColumns:
     path: Path
     names: list[str]
     lines: list[int]  # of each row in the file
@@ -116,7 +116,7 @@ def _values(path: Path, rows: dict[int, list[str]], width: int) -> Array:
     )
 
 
-def _bare_numbers(path: Path, text: str, n_volumes: int) -> Columns | None:
+def _bare_numbers(path: Path, text: str, n_volumes: int) -> ConfoundColumns | None:
     """None if the file has a header. Lines that start with # are comments, as in AFNI."""
     lines = {k: line.strip() for k, line in enumerate(text.splitlines(), 1) if line.strip()}
     numbered = [k for k, line in lines.items() if line[0] != "#"]
@@ -138,14 +138,16 @@ def _bare_numbers(path: Path, text: str, n_volumes: int) -> Columns | None:
         names = motion.columns
     elif not all(names) or not len(names) == len(set(names)) == width:
         names = [f"column_{k + 1}" for k in range(width)]
-    return Columns(path, names, numbered, lambda name: values[:, names.index(name)].copy(), motion)
+    return ConfoundColumns(
+        path, names, numbered, lambda name: values[:, names.index(name)].copy(), motion
+    )
 
 
-def read_columns(path: Path, n_volumes: int) -> Columns:
+def read_columns(path: Path, n_volumes: int) -> ConfoundColumns:
     """`n_volumes` only tells a header of numbers from a first row."""
     data = read_bytes(path, MAX_BYTES)
     is_workbook = data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
     if not is_workbook and (bare := _bare_numbers(path, decode(path, data), n_volumes)):
         return bare
     table = read_table(path)
-    return Columns(path, table.header, table.lines, partial(_table_numbers, table))
+    return ConfoundColumns(path, table.header, table.lines, partial(_table_numbers, table))

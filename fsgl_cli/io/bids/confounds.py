@@ -13,7 +13,7 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, listing, suggestion
 from fsgl_cli.io.bids import layout
-from fsgl_cli.io.bids.columns import FD, ROTATIONS, TRANSLATIONS, Columns, read_columns
+from fsgl_cli.io.bids.columns import FD, ROTATIONS, TRANSLATIONS, ConfoundColumns, read_columns
 from fsgl_cli.io.bids.names import entities
 from fsgl_cli.io.files import read_json
 from fsgl_cli.options.runs import Runs
@@ -65,7 +65,7 @@ def _expanded(names: list[str]) -> list[str]:
     ]
 
 
-def _combined_compcor(table: Columns) -> list[str]:
+def _combined_compcor(table: ConfoundColumns) -> list[str]:
     sidecar = table.path.with_suffix(".json")
     described = read_json(sidecar) if sidecar.is_symlink() or sidecar.exists() else {}
     names = [
@@ -81,7 +81,7 @@ def _combined_compcor(table: Columns) -> list[str]:
     return names
 
 
-def _preset_columns(table: Columns, run: Path, preset: str | None) -> list[str]:
+def _preset_columns(table: ConfoundColumns, run: Path, preset: str | None) -> list[str]:
     names = _expanded(TRANSLATIONS + ROTATIONS)
     if preset != "compcor":
         names += _expanded(_TISSUE) if preset == "scrubbing" else _TISSUE
@@ -99,7 +99,7 @@ def _preset_columns(table: Columns, run: Path, preset: str | None) -> list[str]:
     return found + (_combined_compcor(table) if preset == "compcor" else [])
 
 
-def _chosen_columns(table: Columns, run: Path, options: Runs) -> list[str]:
+def _chosen_columns(table: ConfoundColumns, run: Path, options: Runs) -> list[str]:
     names = _preset_columns(table, run, options.denoise) if _has_preset(options) else []
     for pattern in options.confound_columns:
         found = [name for name in table.names if fnmatchcase(name, pattern)]
@@ -112,7 +112,7 @@ def _chosen_columns(table: Columns, run: Path, options: Runs) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _regressor(table: Columns, name: str, rows: Array, keep: Array) -> Array:
+def _regressor(table: ConfoundColumns, name: str, rows: Array, keep: Array) -> Array:
     values = table.numbers(name)
     if len(values) > 1 and np.isnan(values[0]):  # a difference has no first value
         values[0] = values[1]
@@ -129,7 +129,7 @@ def _in_short_segments(keep: Array) -> Array:
     return np.asarray(keep & (np.bincount(segment, keep)[segment] < SHORTEST_SEGMENT))
 
 
-def _flagged_in(table: Columns, options: Runs) -> dict[Drop, Array]:
+def _flagged_in(table: ConfoundColumns, options: Runs) -> dict[Drop, Array]:
     """For each reason, the table's rows that it applies to."""
     flagged = {Drop.NON_STEADY: np.zeros(len(table.lines), dtype=bool)}
     for name in table.starting_with("non_steady_state"):
@@ -167,7 +167,7 @@ def _read_outliers(path: Path, run: Path, n_volumes: int) -> Array:
     return np.asarray(flags == 1)
 
 
-def _rows_of_volumes(table: Columns, run: Path, n_volumes: int, outliers: Array) -> Array:
+def _rows_of_volumes(table: ConfoundColumns, run: Path, n_volumes: int, outliers: Array) -> Array:
     n_rows = len(table.lines)
     if n_rows == n_volumes:
         return np.arange(n_volumes)
@@ -184,7 +184,7 @@ def _rows_of_volumes(table: Columns, run: Path, n_volumes: int, outliers: Array)
     )
 
 
-def _mean_displacement(table: Columns, first_row: int) -> float | None:
+def _mean_displacement(table: ConfoundColumns, first_row: int) -> float | None:
     moved = table.displacement()
     if moved is None or not np.isfinite(moved[first_row:]).any():
         return None

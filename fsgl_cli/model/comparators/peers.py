@@ -19,7 +19,7 @@ from fsgl_cli.model.diagnosis import Threshold
 from fsgl_cli.model.linear import LinearModel, Prediction, prediction
 from fsgl_cli.model.outcomes.base import Baseline
 from fsgl_cli.model.tuning.paths import FitSetup
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 from fsgl_cli.solver.elastic import ridge_path
 from fsgl_cli.tasks import Result, Runner, single_threaded
 
@@ -82,7 +82,7 @@ def _reason(error: Exception) -> str:
     return f"nilearn stopped with {type(error).__name__}: {said[:200]}"
 
 
-def _ensemble(results: list[Result], design: Design) -> Array:
+def _ensemble(results: list[Result], design: DesignMatrix) -> Array:
     """The folds' mean map, with scores of spread 1, so that one slope suits different fits."""
     coef = np.mean([result["coef"] for result in results], axis=0)
     spread = np.array([design.fitted(row).std() or 1.0 for row in np.atleast_2d(coef)])

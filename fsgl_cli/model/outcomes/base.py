@@ -14,12 +14,12 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.model.covariates import Adjustment, Covariate
 from fsgl_cli.model.levels import Levels, TwoLevels
 from fsgl_cli.model.metrics import Scores
 from fsgl_cli.model.outcomes.panels import Panel
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 from fsgl_cli.solver.losses import Loss
 
 Covariates = tuple[Covariate, ...]
@@ -129,7 +129,9 @@ class OutcomeKind(ABC):
         """The same, when pure fusion leaves these further columns unpenalised."""
 
     @abstractmethod
-    def target(self, design: Design, covariates: Covariates, y: Array, rows: Array) -> Target: ...
+    def target(
+        self, design: DesignMatrix, covariates: Covariates, y: Array, rows: Array
+    ) -> Target: ...
 
     @abstractmethod
     def predicted(self, score: Array, effect: Array) -> Array:
@@ -145,7 +147,7 @@ class OutcomeKind(ABC):
         """For each of the rows, the value that folds should spread evenly."""
 
     @abstractmethod
-    def null_effect(self, columns: Array, y: Array, exchange: Exchange) -> Array:
+    def null_effect(self, columns: Array, y: Array, exchange: ExchangeabilityBlocks) -> Array:
         """The effect of the covariates' `columns`, fitted to what the exchange can move.
 
         Any other fit would mix in differences between sites or families, and leave some of the
@@ -154,7 +156,7 @@ class OutcomeKind(ABC):
 
     @abstractmethod
     def permuted(
-        self, y: Array, effect: Array, exchange: Exchange, rng: np.random.Generator
+        self, y: Array, effect: Array, exchange: ExchangeabilityBlocks, rng: np.random.Generator
     ) -> Array:
         """Another outcome that is as likely as `y` if the images add nothing to the covariates."""
 

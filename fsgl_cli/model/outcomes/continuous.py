@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.design.grouping import centred_within
 from fsgl_cli.model import metrics
 from fsgl_cli.model.covariates import Adjustment, left_inverse, unexplained_by
 from fsgl_cli.model.metrics import Scores
 from fsgl_cli.model.outcomes.base import Baseline, Column, Covariates, OutcomeKind, Target, Words
 from fsgl_cli.model.outcomes.panels import Panel, Scatter
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 from fsgl_cli.solver.losses import Loss, SquaredLoss, unit_columns
 
 
@@ -54,7 +54,7 @@ class Continuous(OutcomeKind):
     def check_free_levels(self, loss: Loss, levels: Array) -> None:
         """Least squares always has an optimum."""
 
-    def target(self, design: Design, covariates: Covariates, y: Array, rows: Array) -> Target:
+    def target(self, design: DesignMatrix, covariates: Covariates, y: Array, rows: Array) -> Target:
         adjustment = Adjustment.regress(covariates, y, rows)
         level = 0.0 if covariates else float(y[rows].mean())
         left = y[rows] - adjustment.effect(covariates, rows) - level
@@ -71,12 +71,12 @@ class Continuous(OutcomeKind):
             y[rows], Adjustment.regress(covariates, y, rows).effect(covariates, rows)
         )
 
-    def null_effect(self, columns: Array, y: Array, exchange: Exchange) -> Array:
+    def null_effect(self, columns: Array, y: Array, exchange: ExchangeabilityBlocks) -> Array:
         columns = unit_columns(columns)[0]
         return np.asarray(columns @ (left_inverse(exchange.movable_part(columns)) @ y))
 
     def permuted(
-        self, y: Array, effect: Array, exchange: Exchange, rng: np.random.Generator
+        self, y: Array, effect: Array, exchange: ExchangeabilityBlocks, rng: np.random.Generator
     ) -> Array:
         return np.asarray(effect + exchange.shuffled(y - effect, rng))
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import log_expit, log_softmax, logit
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.design.grouping import centred_within
 from fsgl_cli.errors import DataError, listing
 from fsgl_cli.model import metrics
@@ -24,7 +24,7 @@ from fsgl_cli.model.outcomes.panels import Calibration, Confusion, Panel
 from fsgl_cli.model.outcomes.refitting import refitted_deviances
 from fsgl_cli.model.outcomes.separation import check_overlap
 from fsgl_cli.model.outcomes.two_classes import TwoClasses, pair_slopes
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 from fsgl_cli.solver.losses import LogisticLoss, Loss
 
 
@@ -90,7 +90,7 @@ class SeveralClasses(Classes):
     def check_free_levels(self, loss: Loss, levels: Array) -> None:
         TwoClasses().check_free_levels(loss, levels)
 
-    def target(self, design: Design, covariates: Covariates, y: Array, rows: Array) -> Target:
+    def target(self, design: DesignMatrix, covariates: Covariates, y: Array, rows: Array) -> Target:
         self.check_training(covariates, y, rows)
         codings = learn_codings(covariates, rows)
         free = encode(codings, covariates, rows)
@@ -102,7 +102,7 @@ class SeveralClasses(Classes):
         losses = (LogisticLoss(design, case, free) for case in self.quantities(y[rows]))
         return Target(tuple(losses), baseline)
 
-    def null_effect(self, columns: Array, y: Array, exchange: Exchange) -> Array:
+    def null_effect(self, columns: Array, y: Array, exchange: ExchangeabilityBlocks) -> Array:
         """Each class's log odds in a multinomial model, from pairs that could swap."""
         member, pairs = self.quantities(y).T, exchange.pairs()
         if not (columns.size and pairs):
@@ -118,7 +118,7 @@ class SeveralClasses(Classes):
         return np.asarray(slopes.reshape(member.shape[1], -1) @ columns.T)
 
     def permuted(
-        self, y: Array, effect: Array, exchange: Exchange, rng: np.random.Generator
+        self, y: Array, effect: Array, exchange: ExchangeabilityBlocks, rng: np.random.Generator
     ) -> Array:
         return exchange.weighted(y, effect, rng)
 

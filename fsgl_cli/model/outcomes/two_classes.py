@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.errors import DataError
 from fsgl_cli.model import metrics
 from fsgl_cli.model.covariates import Adjustment, encode, learn_codings
@@ -18,12 +18,12 @@ from fsgl_cli.model.outcomes.classes import Classes
 from fsgl_cli.model.outcomes.panels import Calibration, Panel, Roc
 from fsgl_cli.model.outcomes.refitting import refitted_deviances
 from fsgl_cli.model.outcomes.separation import check_overlap, separates
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 from fsgl_cli.solver.losses import LogisticLoss, Loss
 
 
 def _unpenalised(y: Array, columns: Array) -> Loss:
-    return LogisticLoss(Design(np.empty((0, len(y)))), y, columns)
+    return LogisticLoss(DesignMatrix(np.empty((0, len(y)))), y, columns)
 
 
 def pair_slopes(contrasts: Array, prior: Array) -> Array:
@@ -80,7 +80,7 @@ class TwoClasses(Classes):
                 "optimum. Use gamma above 0."
             )
 
-    def target(self, design: Design, covariates: Covariates, y: Array, rows: Array) -> Target:
+    def target(self, design: DesignMatrix, covariates: Covariates, y: Array, rows: Array) -> Target:
         self.check_training(covariates, y, rows)
         codings = learn_codings(covariates, rows)
 
@@ -91,7 +91,7 @@ class TwoClasses(Classes):
         loss = LogisticLoss(design, y[rows], encode(codings, covariates, rows))
         return Target((loss,), baseline)
 
-    def null_effect(self, columns: Array, y: Array, exchange: Exchange) -> Array:
+    def null_effect(self, columns: Array, y: Array, exchange: ExchangeabilityBlocks) -> Array:
         zeros, pairs = np.zeros(len(y)), exchange.pairs()
         if exchange.is_free:
             return _unpenalised(y, np.column_stack([np.ones(len(y)), columns])).offset(zeros)
@@ -104,7 +104,7 @@ class TwoClasses(Classes):
         return np.asarray(columns @ pair_slopes(contrasts, np.diag(columns.std(axis=0))))
 
     def permuted(
-        self, y: Array, effect: Array, exchange: Exchange, rng: np.random.Generator
+        self, y: Array, effect: Array, exchange: ExchangeabilityBlocks, rng: np.random.Generator
     ) -> Array:
         return exchange.weighted(y, np.array([0 * effect, effect]), rng)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fsgl_cli.arrays import Array, blocks
 from fsgl_cli.model.covariates import left_inverse
-from fsgl_cli.model.preparation.step import Settings, Step, Traits
+from fsgl_cli.model.preparation.step import PreparationOptions, PreparationStep, StepContext
 from fsgl_cli.solver.losses import unit_columns
 
 MOST_ROUNDS, SETTLED = 100, 1e-8
@@ -46,7 +46,7 @@ def _shrunk(shift: Array, variance: Array, sizes: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class ComBat(Step):
+class ComBat(PreparationStep):
     sites: Array
     centre: Array  # each feature's value at the mean covariates, over all sites
     slopes: Array  # features by the covariates' columns
@@ -54,12 +54,14 @@ class ComBat(Step):
     gain: Array  # the pooled spread over the site's
 
     @classmethod
-    def learn(cls, values: Array, traits: Traits, settings: Settings) -> Self | None:
-        if traits.site is None or not len(sites := learnable_sites(traits.site)):
+    def learn(
+        cls, values: Array, context: StepContext, settings: PreparationOptions
+    ) -> Self | None:
+        if context.site is None or not len(sites := learnable_sites(context.site)):
             return None
-        used = np.isin(traits.site, sites)
-        member = 1.0 * (traits.site[used, None] == sites)
-        sizes, (columns, norms) = member.sum(axis=0), unit_columns(traits.covariates[used])
+        used = np.isin(context.site, sites)
+        member = 1.0 * (context.site[used, None] == sites)
+        sizes, (columns, norms) = member.sum(axis=0), unit_columns(context.covariates[used])
         # Slopes come from within sites, so a covariate that only repeats the site gets none.
         solve = left_inverse(columns - member @ (member.T @ columns / sizes[:, None])).T
         slopes = np.empty((len(values), len(norms)))
@@ -74,7 +76,7 @@ class ComBat(Step):
         varies = spread > ROUNDING * np.abs(means).max(axis=1)
         # A feature that varies within no site has nothing else to say, and becomes constant.
         shift, gain = means - centre[:, None], np.zeros_like(means)
-        for features in traits.maps:
+        for features in context.maps:
             features = features[varies[features]]
             unit = spread[features, None]
             raw = (shift[features] / unit, squares[features] / (sizes - 1) / unit**2)
@@ -83,10 +85,13 @@ class ComBat(Step):
             gain[features] = 1 / np.sqrt(np.where(variance > ROUNDING**2, variance, 1.0))
         return cls(sites, centre, varies[:, None] * slopes / norms, shift, gain)
 
-    def apply(self, values: Array, traits: Traits) -> None:
-        assert traits.site is not None
-        known = np.isin(traits.site, self.sites)
-        site, covariates = np.searchsorted(self.sites, traits.site[known]), traits.covariates[known]
+    def apply(self, values: Array, context: StepContext) -> None:
+        assert context.site is not None
+        known = np.isin(context.site, self.sites)
+        site, covariates = (
+            np.searchsorted(self.sites, context.site[known]),
+            context.covariates[known],
+        )
         for part in blocks(*values.shape):
             expected = self.centre[part, None] + self.slopes[part] @ covariates.T
             left = values[part, known] - expected - self.shift[part][:, site]

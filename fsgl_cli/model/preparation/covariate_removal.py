@@ -11,22 +11,24 @@ import numpy as np
 
 from fsgl_cli.arrays import Array, blocks
 from fsgl_cli.model.covariates import left_inverse
-from fsgl_cli.model.preparation.step import Settings, Step, Traits
+from fsgl_cli.model.preparation.step import PreparationOptions, PreparationStep, StepContext
 from fsgl_cli.solver.losses import unit_columns
 
 
 @dataclass(frozen=True)
-class CovariateRemoval(Step):
+class CovariateRemoval(PreparationStep):
     slopes: Array  # features by the covariates' columns
 
     @classmethod
-    def learn(cls, values: Array, traits: Traits, settings: Settings) -> Self | None:
-        if not (settings.remove_covariates and traits.covariates.size):
+    def learn(
+        cls, values: Array, context: StepContext, settings: PreparationOptions
+    ) -> Self | None:
+        if not (settings.remove_covariates and context.covariates.size):
             return None
-        columns, norms = unit_columns(traits.covariates)
+        columns, norms = unit_columns(context.covariates)
         solve = left_inverse(columns).T / norms
         return cls(np.vstack([values[part] @ solve for part in blocks(*values.shape)]))
 
-    def apply(self, values: Array, traits: Traits) -> None:
+    def apply(self, values: Array, context: StepContext) -> None:
         for part in blocks(*values.shape):
-            values[part] -= self.slopes[part] @ traits.covariates.T
+            values[part] -= self.slopes[part] @ context.covariates.T

@@ -11,10 +11,10 @@ from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.preparation.combat import ComBat
 from fsgl_cli.model.preparation.covariate_removal import CovariateRemoval
 from fsgl_cli.model.preparation.scaling import Scaling
-from fsgl_cli.model.preparation.step import Settings, Step, Traits
+from fsgl_cli.model.preparation.step import PreparationOptions, PreparationStep, StepContext
 
 LARGE = 2**25  # values, which take 256 MB as float64
-STEPS: dict[str, type[Step]] = {
+STEPS: dict[str, type[PreparationStep]] = {
     "combat": ComBat,
     "scaling": Scaling,
     "covariates": CovariateRemoval,
@@ -43,9 +43,11 @@ def _gathered(X: Array, rows: Array, columns: Array) -> Array:
     return values
 
 
-def _traits(data: Dataset, rows: Array, columns: Array, codings: tuple[Coding, ...]) -> Traits:
+def _context(
+    data: Dataset, rows: Array, columns: Array, codings: tuple[Coding, ...]
+) -> StepContext:
     sites = data.design.harmonized
-    return Traits(
+    return StepContext(
         encode(codings, data.covariates, rows)[:, 1:],
         None if sites is None else sites.spelt[rows],
         columns,
@@ -56,40 +58,40 @@ def _traits(data: Dataset, rows: Array, columns: Array, codings: tuple[Coding, .
 @dataclass(frozen=True)
 class Preparation:
     columns: Array  # of X, in the order of the prepared features
-    steps: dict[str, Step]
+    steps: dict[str, PreparationStep]
     codings: tuple[Coding, ...] = ()
 
     @classmethod
     def learn(
-        cls, data: Dataset, columns: Array, settings: Settings
+        cls, data: Dataset, columns: Array, settings: PreparationOptions
     ) -> tuple["Preparation", Array]:
         """From the data set's own rows, which are returned as `apply` would give them."""
         codings = learn_codings(data.covariates, data.rows)
         values = _gathered(data.X, data.rows, columns)
-        traits = _traits(data, data.rows, columns, codings)
+        context = _context(data, data.rows, columns, codings)
         steps = {}
         for name, kind in STEPS.items():
-            if step := kind.learn(values, traits, settings):
-                step.apply(values, traits)
+            if step := kind.learn(values, context, settings):
+                step.apply(values, context)
                 steps[name] = step
         return cls(columns, steps, codings), values
 
     def apply(self, data: Dataset, rows: Array) -> Array:
         """Prepared features by subjects."""
         values = _gathered(data.X, rows, self.columns)
-        traits = _traits(data, rows, self.columns, self.codings)
+        context = _context(data, rows, self.columns, self.codings)
         for step in self.steps.values():
-            step.apply(values, traits)
+            step.apply(values, context)
         return values
 
     def one_by_one(self, data: Dataset, rows: Array) -> Iterator[Array]:
         """As `apply` gives each subject alone."""
-        every = _traits(data, rows, self.columns, self.codings)
+        every = _context(data, rows, self.columns, self.codings)
         for k, row in enumerate(rows):
             values = data.X[row].take(self.columns).astype(np.float64)[:, None]
-            traits = every.of_subject(k)
+            context = every.of_subject(k)
             for step in self.steps.values():
-                step.apply(values, traits)
+                step.apply(values, context)
             yield values
 
     @property

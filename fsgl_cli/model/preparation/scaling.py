@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from fsgl_cli.arrays import Array, blocks
-from fsgl_cli.model.preparation.step import Settings, Step, Traits
+from fsgl_cli.model.preparation.step import PreparationOptions, PreparationStep, StepContext
 
-# As shares of the spread of a map's liveliest features.
+# As shares of the spread of a map's most variable features.
 FAINT, FLOOR = 0.01, 0.2
-LIVELY_QUANTILE = 0.99
+TOP_QUANTILE = 0.99
 SPIKY_MEDIAN = 0.25  # of the standard deviation; a normal variable's median deviation is 0.67
 SPIKY_SUBJECTS = 10
 
@@ -28,25 +28,25 @@ def _raise_faint_spreads(spread: Array, features: Array, values: Array, one_unit
 
     Unless the features have `one_unit`, a small spread may only mean a small unit.
     """
-    lively = np.quantile(spread[features], LIVELY_QUANTILE) if len(features) else 0.0
-    low = features[spread[features] < FLOOR * lively]
-    faint = spread[low] < FAINT * lively
+    top = np.quantile(spread[features], TOP_QUANTILE) if len(features) else 0.0
+    low = features[spread[features] < FLOOR * top]
+    faint = spread[low] < FAINT * top
     if faint.any():
         spiky = [
             _is_spiky(values[low[p]], spread[low[p]]) for p in blocks(len(low), values.shape[1])
         ]
         raised = np.concatenate(spiky) | (faint & one_unit)
         if (raised & faint).any():
-            spread[low[raised]] = FLOOR * lively
+            spread[low[raised]] = FLOOR * top
 
 
 @dataclass(frozen=True)
-class Scaling(Step):
+class Scaling(PreparationStep):
     mean: Array
     inverse_scale: Array  # zero for a feature that is constant in these training subjects
 
     @classmethod
-    def learn(cls, values: Array, traits: Traits, settings: Settings) -> Self:
+    def learn(cls, values: Array, context: StepContext, settings: PreparationOptions) -> Self:
         mean, spread = np.empty(len(values)), np.empty(len(values))
         for part in blocks(*values.shape):
             block = values[part]
@@ -56,11 +56,11 @@ class Scaling(Step):
             varies = block.max(axis=1) > block.min(axis=1)
             spread[part] = varies * np.sqrt(squares / max(values.shape[1] - 1, 1))
         varies = spread > 0
-        for features in traits.maps if settings.standardize else ():
+        for features in context.maps if settings.standardize else ():
             _raise_faint_spreads(spread, features[varies[features]], values, settings.one_unit)
         return cls(mean, varies / np.where(varies & settings.standardize, spread, 1.0))
 
-    def apply(self, values: Array, traits: Traits) -> None:
+    def apply(self, values: Array, context: StepContext) -> None:
         for part in blocks(*values.shape):
             block = values[part]
             block -= self.mean[part, None]

@@ -14,14 +14,14 @@ from fsgl_cli.arrays import Array
 
 
 @dataclass(frozen=True)
-class Settings:
+class PreparationOptions:
     standardize: bool = True
     remove_covariates: bool = False
     one_unit: bool = True  # for all the features of a map
 
 
 @dataclass(frozen=True)
-class Traits:
+class StepContext:
     """What a step may know of `values` besides the values."""
 
     covariates: Array  # subjects by coded columns, centred on the training subjects
@@ -29,10 +29,10 @@ class Traits:
     columns: Array  # each feature's, in X
     map_sizes: tuple[int, ...]  # X's columns hold one map after another
 
-    def of_subject(self, number: int) -> "Traits":
+    def of_subject(self, number: int) -> "StepContext":
         own = slice(number, number + 1)
         site = None if self.site is None else self.site[own]
-        return Traits(self.covariates[own], site, self.columns, self.map_sizes)
+        return StepContext(self.covariates[own], site, self.columns, self.map_sizes)
 
     @property
     def maps(self) -> list[Array]:
@@ -41,14 +41,16 @@ class Traits:
         return [np.flatnonzero(map_of == label) for label in range(map_of.max(initial=0) + 1)]
 
 
-class Step(ABC):
+class PreparationStep(ABC):
     """A frozen dataclass of arrays, which is how a model folder stores it."""
 
     @classmethod
     @abstractmethod
-    def learn(cls, values: Array, traits: Traits, settings: Settings) -> Self | None:
+    def learn(
+        cls, values: Array, context: StepContext, settings: PreparationOptions
+    ) -> Self | None:
         """From training subjects' values as the earlier steps left them. None if not wanted."""
 
     @abstractmethod
-    def apply(self, values: Array, traits: Traits) -> None:
+    def apply(self, values: Array, context: StepContext) -> None:
         """What happens to a subject may not depend on the others."""

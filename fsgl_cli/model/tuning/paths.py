@@ -12,13 +12,13 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.linear import LinearModel
 from fsgl_cli.model.preparation.pipeline import Preparation, is_large
-from fsgl_cli.model.preparation.step import Settings
+from fsgl_cli.model.preparation.step import PreparationOptions
 from fsgl_cli.model.spec import RIDGE, Method, Solver
 from fsgl_cli.model.tuning.layout import Layout
 from fsgl_cli.model.tuning.weights import adaptive_weights, ridge_freedom
 from fsgl_cli.solver import admm, elastic, reference
 from fsgl_cli.solver.ceiling import lambda_ceiling
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 from fsgl_cli.solver.losses import Loss
 from fsgl_cli.solver.penalty import Penalty, Weights
 from fsgl_cli.solver.problem import Problem, Solution
@@ -41,7 +41,7 @@ class FitSetup:
 
     data: Dataset
     layout: Layout
-    preparation: Settings
+    preparation: PreparationOptions
     solver: Solver
     pilot: Pilot | None = None
     _last: "Fitter | None" = field(default=None, compare=False, init=False)
@@ -74,7 +74,7 @@ class FitSetup:
 class TrainingSet:
     """A data set's rows, prepared, with the loss that the solver sees for each map."""
 
-    def __init__(self, data: Dataset, columns: Array, settings: Settings) -> None:
+    def __init__(self, data: Dataset, columns: Array, settings: PreparationOptions) -> None:
         self.rows, self.kind = data.rows, data.kind
         self.preparation, values = Preparation.learn(data, columns, settings)
         self.design, (self.losses, self.baseline) = data.target(values)
@@ -87,18 +87,18 @@ class Fitter:
     def __init__(self, training: TrainingSet, setup: FitSetup) -> None:
         self.training, self.structure = training, setup.layout.structure
         self.solver, self.pilot = setup.solver, setup.pilot
-        self._held_out: dict[bytes, Design] = {}
+        self._held_out: dict[bytes, DesignMatrix] = {}
         self._lock = threading.Lock()
 
     def get_ready(self) -> None:
         """Build now what all paths need, so that threads or forked workers share one copy."""
         _ = self.training.design.rounded, self.training.design.metric
 
-    def held_out(self, data: Dataset, rows: Array) -> Design:
+    def held_out(self, data: Dataset, rows: Array) -> DesignMatrix:
         """Other subjects, prepared as the training subjects were."""
         with self._lock:
             if (key := rows.tobytes()) not in self._held_out:
-                self._held_out = {key: Design(self.training.preparation.apply(data, rows))}
+                self._held_out = {key: DesignMatrix(self.training.preparation.apply(data, rows))}
             return self._held_out[key]
 
     def ridge_coef(self, lam: float) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.folds import Split
-from fsgl_cli.model.spec import Method, Recipe
+from fsgl_cli.model.spec import Method, ModelSpec
 from fsgl_cli.model.tuning.cross_validation import Curve, cross_validate
 from fsgl_cli.model.tuning.paths import FitSetup
 from fsgl_cli.tasks import Runner
@@ -29,28 +29,28 @@ def search(
     setup: FitSetup,
     paths: list[tuple[Method, Array]],
     splits: list[Split],
-    recipe: Recipe,
+    spec: ModelSpec,
     run: Runner,
     each_wins: bool = False,
 ) -> list[Curve]:
     """A curve for each path. With `each_wins`, a lambda will be chosen from every one."""
-    if not recipe.is_staged or recipe.cv_tol >= LOOSE_TOL:
-        return cross_validate(setup, paths, splits, recipe.cv_tol, run)
+    if not spec.is_staged or spec.cv_tol >= LOOSE_TOL:
+        return cross_validate(setup, paths, splits, spec.cv_tol, run)
     curves = cross_validate(setup, paths, splits, LOOSE_TOL, run)
-    exact = [(c.worst_gap <= recipe.cv_tol) | (c.method.kind != "fsgl") for c in curves]
+    exact = [(c.worst_gap <= spec.cv_tol) | (c.method.kind != "fsgl") for c in curves]
     while True:
         ours = [k for k, curve in enumerate(curves) if curve.method.kind == "fsgl"]
         wanted = {
             k: rows & ~exact[k]
             for contest in ([[k] for k in ours] if each_wins else [ours])
             for k, rows in zip(
-                contest, _could_win([curves[k] for k in contest], recipe.select), strict=True
+                contest, _could_win([curves[k] for k in contest], spec.select), strict=True
             )
             if np.any(rows & ~exact[k])
         }
         if not wanted:
             return curves
         again = [(curves[k].method, curves[k].lams[rows]) for k, rows in wanted.items()]
-        found = cross_validate(setup, again, splits, recipe.cv_tol, run, again=True)
+        found = cross_validate(setup, again, splits, spec.cv_tol, run, again=True)
         for (k, rows), curve in zip(wanted.items(), found, strict=True):
             curves[k], exact[k] = curves[k].with_points(rows, curve), exact[k] | rows

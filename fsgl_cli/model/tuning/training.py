@@ -5,7 +5,7 @@ import numpy as np
 from fsgl_cli.design.folds import Split
 from fsgl_cli.errors import DataError
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.spec import RIDGE, RIDGES, Recipe
+from fsgl_cli.model.spec import RIDGE, RIDGES, ModelSpec
 from fsgl_cli.model.tuning.blend import blend_of
 from fsgl_cli.model.tuning.cross_validation import Curve, cross_validate
 from fsgl_cli.model.tuning.layout import Layout
@@ -16,41 +16,41 @@ from fsgl_cli.model.tuning.weights import weight_scale
 from fsgl_cli.tasks import Result, Runner, in_process, single_threaded
 
 
-def prepare(data: Dataset, recipe: Recipe, splits: list[Split]) -> FitSetup:
+def prepare(data: Dataset, spec: ModelSpec, splits: list[Split]) -> FitSetup:
     """The layout, and for adaptive weights the pilot, that all fits of this data set share."""
-    layout = Layout.build(data, recipe.groups, recipe.edges)
+    layout = Layout.build(data, spec.groups, spec.edges)
     suits_reference = data.kind.takes_reference_solver and not layout.structure.overlapping
-    if recipe.solver.name == "reference" and not suits_reference:
+    if spec.solver.name == "reference" and not suits_reference:
         raise DataError("the reference solver takes the squared loss and disjoint groups only.")
-    setup = FitSetup(data, layout, recipe.preparation, recipe.solver)
-    if not recipe.adaptive:
+    setup = FitSetup(data, layout, spec.preparation, spec.solver)
+    if not spec.adaptive:
         return setup
-    fitter, ridge_lambda = setup.fitter(data.rows), recipe.ridge_lambda
+    fitter, ridge_lambda = setup.fitter(data.rows), spec.ridge_lambda
     if ridge_lambda is None:
         lams = fitter.default_lams(RIDGE, 0)
         del fitter
         curve = cross_validate(setup, [(RIDGE, lams)], splits, 0.0, in_process)[0]
         ridge_lambda = float(lams[curve.chosen("min")])
     coef = setup.fitter(data.rows).ridge_coef(ridge_lambda)
-    shared = coef if recipe.adaptive_scope == "training-set" else None
+    shared = coef if spec.adaptive_scope == "training-set" else None
     return setup.with_pilot(
         Pilot(ridge_lambda, np.apply_along_axis(weight_scale, -1, coef), shared)
     )
 
 
 def _curves(
-    setup: FitSetup, recipe: Recipe, splits: list[Split], run: Runner, each_wins: bool
+    setup: FitSetup, spec: ModelSpec, splits: list[Split], run: Runner, each_wins: bool
 ) -> list[Curve]:
-    given = None if recipe.lams is None else np.unique(recipe.lams)[::-1]
-    methods = dict.fromkeys(RIDGES * recipe.blend + recipe.methods)
+    given = None if spec.lams is None else np.unique(spec.lams)[::-1]
+    methods = dict.fromkeys(RIDGES * spec.blend + spec.methods)
     paths = [
         (method, given)
         if given is not None and method.kind == "fsgl"
-        else (method, setup.fitter(setup.data.rows).default_lams(method, recipe.n_lams))
+        else (method, setup.fitter(setup.data.rows).default_lams(method, spec.n_lams))
         for method in methods
     ]
     setup.release()
-    return search(setup, paths, splits, recipe, run, each_wins)
+    return search(setup, paths, splits, spec, run, each_wins)
 
 
 def final_fit(setup: FitSetup, choice: Choice) -> Result:
@@ -60,12 +60,12 @@ def final_fit(setup: FitSetup, choice: Choice) -> Result:
 
 
 def _fit_choices(
-    setup: FitSetup, recipe: Recipe, chosen: list[Curve], curves: list[Curve], run: Runner
+    setup: FitSetup, spec: ModelSpec, chosen: list[Curve], curves: list[Curve], run: Runner
 ) -> list[Trained]:
-    choices = [Choice(c.method, float(c.lams[c.chosen(recipe.select)]), recipe.tol) for c in chosen]
+    choices = [Choice(c.method, float(c.lams[c.chosen(spec.select)]), spec.tol) for c in chosen]
     if not chosen:
-        assert recipe.lams is not None
-        choices = [Choice(recipe.methods[0], recipe.lams[0], recipe.tol)]
+        assert spec.lams is not None
+        choices = [Choice(spec.methods[0], spec.lams[0], spec.tol)]
     training, trained = setup.fitter(setup.data.rows).training, []  # new workers inherit it
     if setup.is_large and len(choices) > 1:
         setup.fitter(setup.data.rows).get_ready()
@@ -92,7 +92,7 @@ def _fit_choices(
 
 def train(
     data: Dataset,
-    recipe: Recipe,
+    spec: ModelSpec,
     splits: list[Split],
     run: Runner = in_process,
     *,
@@ -100,29 +100,29 @@ def train(
 ) -> Trained:
     """The best of the recipe's methods, or their blend. `validate` cross-validates even one."""
     with single_threaded():
-        setup, curves = prepare(data, recipe, splits), []
-        if recipe.has_choice or recipe.blend or validate:
-            curves = _curves(setup, recipe, splits, run, each_wins=False)
-        if recipe.blend:
-            return blend_of(_fit_choices(setup, recipe, curves, curves[len(RIDGES) :], run))
+        setup, curves = prepare(data, spec, splits), []
+        if spec.has_choice or spec.blend or validate:
+            curves = _curves(setup, spec, splits, run, each_wins=False)
+        if spec.blend:
+            return blend_of(_fit_choices(setup, spec, curves, curves[len(RIDGES) :], run))
         best = sorted(curves, key=lambda curve: curve.error.min())[:1]
-        return _fit_choices(setup, recipe, best, curves, run)[0]
+        return _fit_choices(setup, spec, best, curves, run)[0]
 
 
 def train_each(
-    data: Dataset, recipe: Recipe, splits: list[Split], run: Runner = in_process
+    data: Dataset, spec: ModelSpec, splits: list[Split], run: Runner = in_process
 ) -> list[Trained]:
     """Every one of the recipe's methods, each at its own best lambda, and then any blend.
 
     The blend is of the pairs that are not adaptive.
     """
     with single_threaded():
-        setup = prepare(data, recipe, splits)
-        curves = _curves(setup, recipe, splits, run, each_wins=True)
-        asked = [curve for curve in curves if curve.method in recipe.methods]
-        fitted = {t.choice.method: t for t in _fit_choices(setup, recipe, curves, asked, run)}
-        each = [fitted[method] for method in recipe.methods]
-        if recipe.blend:
-            plain = [m for m in recipe.methods if m.kind == "fsgl" and not m.adaptive]
+        setup = prepare(data, spec, splits)
+        curves = _curves(setup, spec, splits, run, each_wins=True)
+        asked = [curve for curve in curves if curve.method in spec.methods]
+        fitted = {t.choice.method: t for t in _fit_choices(setup, spec, curves, asked, run)}
+        each = [fitted[method] for method in spec.methods]
+        if spec.blend:
+            plain = [m for m in spec.methods if m.kind == "fsgl" and not m.adaptive]
             each.append(blend_of([fitted[method] for method in (*RIDGES, *plain)]))
         return each

@@ -1,9 +1,9 @@
 """Sentences for a methods paragraph that follow from the study design."""
 
-from fsgl_cli.design.exchangeability import Exchange
+from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.design.resampling import Resampler
 from fsgl_cli.inference.headline import Scoring
-from fsgl_cli.inference.null import Null
+from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.report.sections.headline import within_sets
 
@@ -45,7 +45,7 @@ def tuning_error(data: Dataset) -> str:
     return f"{error} within each {roles.person if roles.within_person else roles.site}"
 
 
-def exchanged(exchange: Exchange) -> str:
+def exchanged(exchange: ExchangeabilityBlocks) -> str:
     """To follow 'Permutations'."""
     within = f"within each {' and '.join(exchange.within)}" if exchange.within else ""
     stages, moves = exchange.stages[: -1 if exchange.flipped else None], []
@@ -65,7 +65,7 @@ def exchanged(exchange: Exchange) -> str:
     return ", and ".join(moves)
 
 
-def permutation(data: Dataset, null: Null) -> str:
+def permutation(data: Dataset, null: PermutationNull) -> str:
     moved = data.kind.words.permuted if data.covariates else "outcomes"
     levels = " (Winkler et al. 2015)" * (len(null.exchange.stages) > 1)
     sentences = [

@@ -7,7 +7,7 @@ from fsgl_cli.model.tuning.blend import FIXED_PART
 from fsgl_cli.model.tuning.search import LOOSE_TOL
 from fsgl_cli.model.tuning.weights import CORRELATION_POWER
 from fsgl_cli.report.methods import design_methods
-from fsgl_cli.report.methods.record import Procedure
+from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.report.methods.seedmap_methods import seed_maps
 from fsgl_cli.report.sections.headline import cohort
 from fsgl_cli.version import __version__
@@ -22,9 +22,9 @@ THRESHOLD = (
 )
 
 
-def groups(done: Procedure) -> list[str]:
-    groups, record = done.recipe.groups, done.sources.groups
-    if groups is None or not any(method.has_group_term for method in done.recipe.methods):
+def groups(done: MethodsRecord) -> list[str]:
+    groups, record = done.spec.groups, done.sources.groups
+    if groups is None or not any(method.has_group_term for method in done.spec.methods):
         return ["No groups were used."]
     if record and "exact" in (details := record["details"]):
         kind = f"{'' if details['exact'] else 'an approximation of '}Ward's clustering"
@@ -44,10 +44,10 @@ def groups(done: Procedure) -> list[str]:
     return sentences
 
 
-def penalty(done: Procedure) -> str:
+def penalty(done: MethodsRecord) -> str:
     """The terms that any candidate had."""
-    ours = [method for method in done.recipe.methods if method.kind == "fsgl"]
-    edges, has_groups = done.recipe.edges, done.recipe.groups is not None
+    ours = [method for method in done.spec.methods if method.kind == "fsgl"]
+    edges, has_groups = done.spec.edges, done.spec.groups is not None
     fused = edges is not None and len(edges) > 0 and any(method.gamma < 1 for method in ours)
     grouped = has_groups and any(method.has_group_term for method in ours)
     sparse = any(method.gamma > 0 and (method.alpha > 0 or not has_groups) for method in ours)
@@ -58,7 +58,7 @@ def penalty(done: Procedure) -> str:
     return f"{name} (Beer et al. 2019), fusing {done.features.words.neighbours}"
 
 
-def harmonisation(done: Procedure, where: str) -> list[str]:
+def harmonisation(done: MethodsRecord, where: str) -> list[str]:
     data, sentences = done.data, []
     if "combat" in done.steps and (sites := data.design.harmonized):
         others = [c.name for c in data.covariates if not sites.is_same_as(c.values)]
@@ -74,7 +74,7 @@ def harmonisation(done: Procedure, where: str) -> list[str]:
     return sentences
 
 
-def _adjustments(done: Procedure) -> list[str]:
+def _adjustments(done: MethodsRecord) -> list[str]:
     where = "in the training subjects" + " of every fold" * done.had_folds
     data, sentences = done.data, harmonisation(done, where)
     if data.covariates:
@@ -84,13 +84,13 @@ def _adjustments(done: Procedure) -> list[str]:
     return sentences
 
 
-def _solver(done: Procedure) -> str:
-    recipe, solver = done.recipe, done.recipe.solver
-    stop = f"to a relative duality gap of {recipe.tol:g}"
-    if recipe.is_staged and recipe.cv_tol < LOOSE_TOL:
-        stop += f" (in tuning {LOOSE_TOL:g}, and {recipe.cv_tol:g} for candidates near the best)"
-    elif recipe.has_choice:
-        stop += f" ({recipe.cv_tol:g} in tuning)"
+def _solver(done: MethodsRecord) -> str:
+    spec, solver = done.spec, done.spec.solver
+    stop = f"to a relative duality gap of {spec.tol:g}"
+    if spec.is_staged and spec.cv_tol < LOOSE_TOL:
+        stop += f" (in tuning {LOOSE_TOL:g}, and {spec.cv_tol:g} for candidates near the best)"
+    elif spec.has_choice:
+        stop += f" ({spec.cv_tol:g} in tuning)"
     if solver.name == "reference":
         stop = (
             f"to residual tolerances of {solver.eps_abs:g} (absolute) and "
@@ -99,7 +99,7 @@ def _solver(done: Procedure) -> str:
     return f"The solver, based on ADMM (Boyd et al. 2011), was set to run {stop}."
 
 
-def selection(done: Procedure) -> list[str]:
+def selection(done: MethodsRecord) -> list[str]:
     """Who was analysed: the rows that were left out or set aside, and the classes of the rest."""
     data, chosen, sentences = done.data, done.sources.selection, []
     if chosen.left_out:
@@ -114,9 +114,9 @@ def selection(done: Procedure) -> list[str]:
     return sentences
 
 
-def model(done: Procedure) -> list[str]:
-    data, recipe, features = done.data, done.recipe, done.features
-    scaled = "standardised" if recipe.preparation.standardize else "centred"
+def model(done: MethodsRecord) -> list[str]:
+    data, spec, features = done.data, done.spec, done.features
+    scaled = "standardised" if spec.preparation.standardize else "centred"
     sentences = [
         *(seed_maps(done.sources.seedmap) if done.sources.seedmap else ()),
         f"The outcome, {data.kind.name}, was predicted in {cohort(data)} from "
@@ -124,33 +124,33 @@ def model(done: Procedure) -> list[str]:
         f"{data.kind.words.regression} regression with {penalty(done)}, in fsgl {__version__}.",
         *selection(done),
         *[SEVERAL_MAPS] * bool(data.kind.map_levels),
-        *features.first.form.methods,
+        *features.first.image_format.methods,
         *groups(done),
         *design_methods.roles(data),
         *_adjustments(done),
     ]
-    if recipe.adaptive:
+    if spec.adaptive:
         where = " refitted in each fold" * done.had_folds
-        if recipe.adaptive_scope == "training-set" and recipe.has_choice:
+        if spec.adaptive_scope == "training-set" and spec.has_choice:
             where = " fitted once before tuning, which makes the tuning error optimistic"
         sentences.append(f"Adaptive weights came from a ridge estimate{where}.")
     return [*sentences, _solver(done)]
 
 
-def tuning(done: Procedure, described_folds: str) -> list[str]:
-    recipe = done.recipe
-    if not recipe.has_choice and recipe.lams:
-        method = recipe.methods[0]
+def tuning(done: MethodsRecord, described_folds: str) -> list[str]:
+    spec = done.spec
+    if not spec.has_choice and spec.lams:
+        method = spec.methods[0]
         return [
             f"Alpha ({method.alpha:g}), gamma ({method.gamma:g}) and lambda "
-            f"({recipe.lams[0]:g}) were fixed."
+            f"({spec.lams[0]:g}) were fixed."
         ]
-    pairs = dict.fromkeys(f"({m.alpha:g}, {m.gamma:g})" for m in recipe.methods if m.kind == "fsgl")
+    pairs = dict.fromkeys(f"({m.alpha:g}, {m.gamma:g})" for m in spec.methods if m.kind == "fsgl")
     n_lams, rule = (
-        len(recipe.lams or ()) or recipe.n_lams,
+        len(spec.lams or ()) or spec.n_lams,
         f"the lowest {design_methods.tuning_error(done.data)}",
     )
-    if recipe.select == "1se" and n_lams > 1:
+    if spec.select == "1se" and n_lams > 1:
         rule = f"the largest lambda within one standard error of {rule}"
     return [
         f"Cross-validation with {described_folds} searched (alpha, gamma) = "
@@ -158,7 +158,7 @@ def tuning(done: Procedure, described_folds: str) -> list[str]:
     ]
 
 
-def blend(done: Procedure, where: str = "") -> str:
+def blend(done: MethodsRecord, where: str = "") -> str:
     return (
         "The blend averaged the coefficients of ridge regression, of a weighted ridge regression "
         "and of each pair, all at their chosen lambdas. In the weighted ridge, each "

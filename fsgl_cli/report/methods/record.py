@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from fsgl_cli.arrays import Array
 from fsgl_cli.inference.held_out import HeldOut
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.spec import Recipe
+from fsgl_cli.model.spec import ModelSpec
 from fsgl_cli.spaces.features import Features
 
 
@@ -28,10 +28,10 @@ class Sources:
 
 
 @dataclass(frozen=True)
-class Procedure:
+class MethodsRecord:
     data: Dataset
     features: Features
-    recipe: Recipe
+    spec: ModelSpec
     sources: Sources
     steps: frozenset[str]  # of the preparation, that some fit learnt
     had_folds: bool

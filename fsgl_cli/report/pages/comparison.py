@@ -11,7 +11,7 @@ from fsgl_cli.model.outcomes import OutcomeKind
 from fsgl_cli.model.tuning.cross_validation import Curve
 from fsgl_cli.options.commands import Compare
 from fsgl_cli.report.methods import design_methods, model_methods
-from fsgl_cli.report.methods.record import Compared, Procedure
+from fsgl_cli.report.methods.record import Compared, MethodsRecord
 from fsgl_cli.report.page import Page
 from fsgl_cli.report.pages.fit import draw_curves
 from fsgl_cli.report.sections.headline import percent, sentence
@@ -174,7 +174,7 @@ def _peer_methods(scored: list[Compared], kind: OutcomeKind) -> list[str]:
     ]
 
 
-def _maps(page: Page, scored: list[Compared], done: Procedure, options: Compare) -> None:
+def _maps(page: Page, scored: list[Compared], done: MethodsRecord, options: Compare) -> None:
     features = done.features
     coefs = [(row["method"], coef) for row, _, coef in scored if coef is not None]
     painter = features.union.painter(options.background)
@@ -185,7 +185,7 @@ def _maps(page: Page, scored: list[Compared], done: Procedure, options: Compare)
 
 
 def compare_page(
-    compared: list[Compared], curves: list[Curve], done: Procedure, options: Compare
+    compared: list[Compared], curves: list[Curve], done: MethodsRecord, options: Compare
 ) -> Page:
     """Ridge comes first."""
     kind, first = done.data.kind, compared[0].held_out
@@ -217,7 +217,7 @@ def compare_page(
         *model_methods.tuning(done, design_methods.folds(done.data, len(curves[0].fold_sizes))),
         "Plain and adaptive fits at each pair were compared with ridge and an elastic net (L1 "
         f"share 0.01), tuned on the same folds, in {first.scores['n']} test subjects.",
-        *[f"{model_methods.blend(done)} Its members were the plain fits."] * done.recipe.blend,
+        *[f"{model_methods.blend(done)} Its members were the plain fits."] * done.spec.blend,
         *_peer_methods(scored, kind),
         *how_scored(first, options.resamples),
         "Differences from ridge were taken within each bootstrap sample.",

@@ -8,12 +8,12 @@ import numpy as np
 from fsgl_cli.errors import counted
 from fsgl_cli.figures import COLOURS, panels, rendered
 from fsgl_cli.inference.confounds import ConfoundCheck
-from fsgl_cli.inference.nested import Evaluation, Nested
+from fsgl_cli.inference.nested import Evaluation, NestedCV
 from fsgl_cli.inference.nested_scores import NestedScores
-from fsgl_cli.inference.null import Null
+from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.report.methods import design_methods, model_methods
-from fsgl_cli.report.methods.record import Procedure
+from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.report.page import Page
 from fsgl_cli.report.sections.confounds import confound_section, confounded
 from fsgl_cli.report.sections.headline import caution, percent, sentence
@@ -38,9 +38,9 @@ _CHOSEN = {
 
 @dataclass(frozen=True)
 class EvaluateResult:
-    done: Procedure
+    done: MethodsRecord
     scoring: NestedScores
-    null: Null
+    null: PermutationNull
     scores: dict[str, Any]  # as in metrics.json
     folds: list[dict[str, Any]]
     sites: list[dict[str, Any]]
@@ -48,7 +48,7 @@ class EvaluateResult:
     confounds: list[ConfoundCheck]
 
     @property
-    def nested(self) -> Nested:
+    def nested(self) -> NestedCV:
         return self.scoring.nested
 
     @property
@@ -95,7 +95,7 @@ def _score_tables(page: Page, result: EvaluateResult) -> None:
         score_table(page, named, caption)
     headings = _CHOSEN | {key: SCORE_HEADINGS[key] for key in main}
     caption = "What each outer fold chose, and its scores (folds.tsv)."
-    caption += " The pair and lambda are its best single fit's." * result.done.recipe.blend
+    caption += " The pair and lambda are its best single fit's." * result.done.spec.blend
     page.table(result.folds, headings, caption)
 
 
@@ -148,7 +148,7 @@ def evaluate_page(result: EvaluateResult) -> Page:
     prediction_figure(page, "nested_predictions", _scored(result), whose)
     _score_tables(page, result)
     outer = design_methods.folds(data, len(result.found.repeats[0]))
-    nesting = "nested " * done.recipe.needs_folds
+    nesting = "nested " * done.spec.needs_folds
     page.methods = [
         *model_methods.model(done),
         f"Performance was estimated by {nesting}cross-validation with an outer loop of {outer}"
@@ -157,7 +157,7 @@ def evaluate_page(result: EvaluateResult) -> Page:
         *model_methods.tuning(
             done, f"up to {design_methods.folds(data, nested.inner_folds, drawn=True)}"
         ),
-        *[model_methods.blend(done, " in each outer fold")] * done.recipe.blend,
+        *[model_methods.blend(done, " in each outer fold")] * done.spec.blend,
         *([model_methods.THRESHOLD] if result.diagnosis else []),
         *design_methods.headline(result.found.scoring),
         design_methods.cross_validated_interval(result.found.scoring),

@@ -18,7 +18,7 @@ from fsgl_cli.model.tuning.trained import Trained
 from fsgl_cli.options.commands import Fit
 from fsgl_cli.report.map_tables import MapTable
 from fsgl_cli.report.methods import design_methods, model_methods
-from fsgl_cli.report.methods.record import Procedure
+from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.report.page import Page
 from fsgl_cli.report.sections import inputs
 from fsgl_cli.report.sections.blend import blend_section
@@ -49,7 +49,7 @@ _MAPS: dict[str, tuple[str, Style, str]] = {
 class FitResult:
     model: StoredModel
     trained: Trained
-    done: Procedure
+    done: MethodsRecord
     maps: dict[str, Array]
     groups: MapTable
     clusters: MapTable
@@ -113,7 +113,7 @@ def _summary(result: FitResult, options: Fit, scored: Scored) -> list[str]:
             errors = trained.setup.data.tuning_errors
             alone = errors(scored.without, scored.observed, trained.curve.rows).mean()
             lines[-1] = f"{lines[-1][:-1]}, against {shown(alone)} for the covariates alone."
-        if result.done.recipe.has_choice or facts["cv_optimistic"]:
+        if result.done.spec.has_choice or facts["cv_optimistic"]:
             chosen = "the members and their shares" if trained.blend else "the model"
             lines[-1] += (
                 f" That figure chose {chosen}, so it is optimistic: report test or nested scores."
@@ -139,7 +139,7 @@ def _scored(result: FitResult) -> tuple[Scored, str]:
     return scored, whose
 
 
-def _given_covariates(done: Procedure) -> str:
+def _given_covariates(done: MethodsRecord) -> str:
     if not done.data.covariates:
         return ""
     if done.data.kind.covariates_in_loss or "covariates" in done.steps:
@@ -185,9 +185,9 @@ def fit_page(result: FitResult, options: Fit) -> Page:
     map_check_section(page, result.map_checks, "Training maps")
     record, folder = done.sources.seedmap, done.sources.seedmap_folder
     page.section("Seed, mask and groups" if record else "Mask and groups")
-    first, groups = features.first, done.recipe.groups
+    first, groups = features.first, done.spec.groups
     if record:
-        inputs.seed_figures(page, painter, first.form, folder, record)
+        inputs.seed_figures(page, painter, first.image_format, folder, record)
     inputs.mask_figure(page, painter, first, None if groups is None else groups[: len(first)])
     if record:
         inputs.quality_section(page, folder)

@@ -15,7 +15,7 @@ from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.options.commands import Localize
 from fsgl_cli.report.map_tables import MapTable
 from fsgl_cli.report.methods import design_methods, model_methods
-from fsgl_cli.report.methods.record import Procedure
+from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.report.methods.seedmap_methods import seed_maps
 from fsgl_cli.report.page import Page
 from fsgl_cli.report.sections.headline import cohort
@@ -38,7 +38,7 @@ FEW_PERMUTATIONS = (
 
 @dataclass(frozen=True)
 class LocalizeResult:
-    done: Procedure
+    done: MethodsRecord
     ensemble: Ensemble
     found: Localization
     table: MapTable
@@ -191,7 +191,7 @@ def _methods(result: LocalizeResult, level: float) -> list[str]:
     done, ensemble = result.done, result.ensemble
     data, features, fixed = done.data, done.features, _held_fixed(result)
     words, resampler = features.words, data.design.resampler(data.y)
-    scaled = "standardised" if done.recipe.preparation.standardize else "centred"
+    scaled = "standardised" if done.spec.preparation.standardize else "centred"
     pairs = listing((f"({m.alpha:g}, {m.gamma:g})" for m in ensemble.methods), model_methods.EVERY)
     drawn = f", keeping each {resampler.whole} whole" * bool(resampler.whole)
     drawn += f", within each {' and '.join(resampler.fixed)}" * bool(resampler.fixed)
@@ -201,7 +201,7 @@ def _methods(result: LocalizeResult, level: float) -> list[str]:
         f"{words.count(len(features), scaled)} with fsgl {__version__}, by testing the stability "
         "of half-sample fits against permutations.",
         *model_methods.selection(done),
-        *features.first.form.methods,
+        *features.first.image_format.methods,
         *model_methods.harmonisation(done, "in all these subjects"),
         *[f"The images and the outcome were both adjusted by least squares for {fixed}."]
         * bool(fixed),

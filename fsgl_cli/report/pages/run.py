@@ -5,7 +5,7 @@ from pathlib import Path
 from fsgl_cli.report.methods import seedmap_methods
 from fsgl_cli.report.page import CONTENTS, Page
 from fsgl_cli.report.sections import inputs
-from fsgl_cli.spaces.formats import stored_form
+from fsgl_cli.spaces.formats import stored_format
 from fsgl_cli.stored.results import RECORD, read_record
 
 _FIRST = ("predict", "evaluate", "compare", "localize", "fit", "simulate")  # honest scores lead
@@ -22,11 +22,11 @@ _ORDER = (
 def _seedmap_page(folder: Path) -> Page:
     page, record = Page("Seed maps"), read_record(folder / RECORD)
     assert record is not None
-    form = stored_form(record["details"].get("space", {}), folder.joinpath)
-    mask = form.stored_space("mask", folder.joinpath)
+    image_format = stored_format(record["details"].get("space", {}), folder.joinpath)
+    mask = image_format.stored_space("mask", folder.joinpath)
     painter = mask.painter()
     page.section("Seed and mask")
-    inputs.seed_figures(page, painter, mask.form, folder, record)
+    inputs.seed_figures(page, painter, mask.image_format, folder, record)
     inputs.mask_figure(page, painter, mask, None)
     inputs.quality_section(page, folder)
     page.methods = seedmap_methods.seed_maps(record)

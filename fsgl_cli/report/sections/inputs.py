@@ -10,7 +10,7 @@ from fsgl_cli.errors import InputError
 from fsgl_cli.figures import COLOURS, literal, panels, rendered
 from fsgl_cli.io.tables.table import as_rows, read_table
 from fsgl_cli.report.page import Page
-from fsgl_cli.spaces.base import Form, Layer, Painter, Space
+from fsgl_cli.spaces.base import ImageFormat, Layer, Painter, Space
 from fsgl_cli.spaces.features import map_stem
 
 _QUALITY = {
@@ -39,12 +39,12 @@ def mask_figure(page: Page, painter: Painter, space: Space, groups: Array | None
 
 
 def seed_figures(
-    page: Page, painter: Painter, form: Form, folder: Path, record: dict[str, Any]
+    page: Page, painter: Painter, image_format: ImageFormat, folder: Path, record: dict[str, Any]
 ) -> None:
     """`record` is that of the seedmap that wrote `folder`."""
     names = sorted(record["details"]["seed_voxels"])
     for number, name in enumerate(names, 1):
-        seed = form.stored_space(map_stem("seed", name, len(names)), folder.joinpath)
+        seed = image_format.stored_space(map_stem("seed", name, len(names)), folder.joinpath)
         title = f"Seed{f' {name}' * (len(names) > 1)} ({seed.words.count(len(seed))})"
         figure = painter.picture([Layer(title, seed, np.full(len(seed), 2))], "labels")
         page.figure(f"seed_{number}", figure, f"{title}.")

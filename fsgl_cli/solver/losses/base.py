@@ -7,8 +7,8 @@ from scipy import linalg
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.solver import kernels
-from fsgl_cli.solver.design_matrix import Design
-from fsgl_cli.solver.kernels import Iterate, Step
+from fsgl_cli.solver.design_matrix import DesignMatrix
+from fsgl_cli.solver.kernels import AdmmStep, Iterate
 from fsgl_cli.solver.penalty import Terms
 
 COLLINEAR = 1e-11  # unpenalised columns with a smaller singular value repeat each other
@@ -25,7 +25,7 @@ class Loss(ABC):
 
     quadratic = False  # whether the curvature is 1 everywhere, which gives ridge a closed form
 
-    def __init__(self, design: Design, y: Array, free: Array | None = None) -> None:
+    def __init__(self, design: DesignMatrix, y: Array, free: Array | None = None) -> None:
         self.design = design
         self.y = np.array(y, dtype=np.float64)
         self.free = np.empty((len(y), 0)) if free is None else free
@@ -88,7 +88,7 @@ class Loss(ABC):
     def response(self, rows: Array, rho: float) -> Array:
         """How far the last step's residual falls when its centre rises by each of `rows`."""
 
-    def iterate(self, terms: Terms, state: Iterate, step: Step, n_iter: int) -> float:
+    def iterate(self, terms: Terms, state: Iterate, step: AdmmStep, n_iter: int) -> float:
         """Run ADMM iterations in place, and return the last balance of residuals."""
         rounded, metric = self.design.rounded, self.design.metric
         rho, balance = step.lam * step.kappa, 1.0
@@ -103,7 +103,7 @@ class Loss(ABC):
             balance = kernels.finish_iteration(terms, rounded, state, residual, shift, step)
         return balance
 
-    def iterate_exactly(self, terms: Terms, state: Iterate, step: Step, n_iter: int) -> float:
+    def iterate_exactly(self, terms: Terms, state: Iterate, step: AdmmStep, n_iter: int) -> float:
         """The same with float64 products, at several times the cost."""
         design, rho, balance = self.design, step.lam * step.kappa, 1.0
         for _ in range(n_iter):

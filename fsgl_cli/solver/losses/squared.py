@@ -8,7 +8,7 @@ from scipy import linalg
 from fsgl_cli.arrays import Array
 from fsgl_cli.solver import kernels
 from fsgl_cli.solver.design_matrix import RANK_TOL
-from fsgl_cli.solver.kernels import Iterate, Step
+from fsgl_cli.solver.kernels import AdmmStep, Iterate
 from fsgl_cli.solver.losses.base import Loss
 from fsgl_cli.solver.penalty import Terms
 
@@ -65,7 +65,7 @@ class SquaredLoss(Loss):
         residual = self.response(self.y - centre, rho)
         return residual, self.y - centre - residual
 
-    def iterate(self, terms: Terms, state: Iterate, step: Step, n_iter: int) -> float:
+    def iterate(self, terms: Terms, state: Iterate, step: AdmmStep, n_iter: int) -> float:
         if self.design.metric.rest:
             return super().iterate(terms, state, step, n_iter)
         values, vectors = self._spectrum  # one compiled loop, which small problems need

@@ -15,7 +15,7 @@ from fsgl_cli.io.surfaces.images import SurfaceImage, open_surface_image
 from fsgl_cli.io.surfaces.map_file import LabelNames
 from fsgl_cli.io.surfaces.meshes import Mesh, read_meshes
 from fsgl_cli.notices import notify
-from fsgl_cli.spaces.base import Form, Locate, Mask, Space, StoredForm
+from fsgl_cli.spaces.base import ImageFormat, Locate, Mask, Space, StoredFormat
 from fsgl_cli.spaces.surface import outputs
 from fsgl_cli.spaces.surface.space import Surface
 
@@ -31,7 +31,7 @@ class MaskFiles(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Surfaces(Form):
+class Surfaces(ImageFormat):
     path: Path  # of the meshes
     meshes: tuple[Mesh, ...]
     writes_cifti: bool = False
@@ -59,10 +59,10 @@ class Surfaces(Form):
         meshes = tuple(mesh for path in paths for mesh in read_meshes(path))
         return cls(paths[0], meshes, entries["space"] == "cifti")
 
-    def stored(self) -> StoredForm:
+    def stored(self) -> StoredFormat:
         names = outputs.gifti_names("mesh", ".surf.gii", self.meshes)
         files = {name: mesh.as_bytes() for name, mesh in zip(names, self.meshes, strict=True)}
-        return StoredForm(
+        return StoredFormat(
             {"space": "cifti" if self.writes_cifti else "gifti", "meshes": names}, files
         )
 

@@ -99,7 +99,7 @@ def _cuts(layers: Sequence[Layer]) -> list[float]:
 
 class Views:
     def __init__(self, space: Surface, background: Path | None) -> None:
-        self.meshes = space.form.meshes
+        self.meshes = space.image_format.meshes
         self.space, self.background = space, background
         self.sided = all(m.side and np.ptp(m.coordinates, axis=0).all() for m in self.meshes)
 
@@ -108,7 +108,7 @@ class Views:
         frame = self.space.frame
         if frame.grid is None:
             return None
-        whole = Surface(self.space.form, frame, np.sort(frame.keys))
+        whole = Surface(self.space.image_format, frame, np.sort(frame.keys))
         return Anatomy.behind(whole.subcortex(np.ones(len(whole)))[0], self.background)
 
     @cached_property

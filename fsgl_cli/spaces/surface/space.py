@@ -53,18 +53,25 @@ class Surface(Space):
     masked: bool = True  # else it stands for whatever the images hold
 
     @property
-    def form(self) -> "Surfaces":
+    def image_format(self) -> "Surfaces":
         return self.surfaces
 
     @property
     def words(self) -> SpaceWords:
-        if self.form.writes_cifti:
+        if self.image_format.writes_cifti:
             return CIFTI_WORDS
-        return PIECE_WORDS if any(mesh.piece.any() for mesh in self.form.meshes) else MESH_WORDS
+        return (
+            PIECE_WORDS
+            if any(mesh.piece.any() for mesh in self.image_format.meshes)
+            else MESH_WORDS
+        )
 
     def contents_key(self) -> list[Any]:
-        stored = [mesh.gifti_structure for mesh in self.form.meshes], self.form.writes_cifti
-        return [self.keys, self.frame, stored, [len(mesh) for mesh in self.form.meshes]]
+        stored = (
+            [mesh.gifti_structure for mesh in self.image_format.meshes],
+            self.image_format.writes_cifti,
+        )
+        return [self.keys, self.frame, stored, [len(mesh) for mesh in self.image_format.meshes]]
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -74,7 +81,7 @@ class Surface(Space):
         return list(parts_of(self.keys))
 
     def mesh_of(self, part: Part) -> Mesh:
-        return next(mesh for mesh in self.form.meshes if mesh.structure == part.structure)
+        return next(mesh for mesh in self.image_format.meshes if mesh.structure == part.structure)
 
     @property
     def _meshes(self) -> list[Mesh]:
@@ -100,24 +107,24 @@ class Surface(Space):
         return Region(self.frame.grid, inside), volume[inside]
 
     def check_meshes(self, source: Path) -> None:
-        known = {mesh.structure for mesh in self.form.meshes}
+        known = {mesh.structure for mesh in self.image_format.meshes}
         if lacking := [
             p.structure for p in self.parts if not (p.is_volume or p.structure in known)
         ]:
             raise InputError(
-                f"{source}: it has vertices of {listing(lacking)}, for which {self.form.path} is "
-                f"not the mesh. Name both hemispheres with {HEMI} in --mesh, or leave those "
+                f"{source}: it has vertices of {listing(lacking)}, for which {self.image_format.path} "
+                f"is not the mesh. Name both hemispheres with {HEMI} in --mesh, or leave those "
                 "vertices out with --mask."
             )
 
     def keep(self, chosen: Array) -> "Surface":
-        return Surface(self.form, self.frame, self.keys[np.asarray(chosen, dtype=bool)])
+        return Surface(self.image_format, self.frame, self.keys[np.asarray(chosen, dtype=bool)])
 
     def union(self, others: Sequence["Surface"]) -> "Surface":
         if all(other is self for other in others):
             return self
         keys = np.unique(np.concatenate([space.keys for space in (self, *others)]))
-        return Surface(self.form, self.frame, keys)
+        return Surface(self.image_format, self.frame, keys)
 
     def index_in(self, larger: "Surface") -> Array:
         return np.searchsorted(larger.keys, self.keys)
@@ -151,7 +158,7 @@ class Surface(Space):
     def in_spheres(self, spheres: Spheres, source: Path) -> Array:
         if any(mesh.is_deformed for mesh in self._meshes):
             raise InputError(
-                f"{self.form.path} is inflated, spherical or flat, so a sphere's coordinates mean "
+                f"{self.image_format.path} is inflated, spherical or flat, so a sphere's coordinates mean "
                 "nothing on it. Use a midthickness, pial or white mesh."
             )
         inside = np.zeros(len(self), dtype=bool)
@@ -166,10 +173,10 @@ class Surface(Space):
         return inside
 
     def seed(self, given: Seed, run: SurfaceImage) -> "Surface":
-        meshed = {mesh.structure for mesh in self.form.meshes}
+        meshed = {mesh.structure for mesh in self.image_format.meshes}
         parts = [p for p in parts_of(self.frame.keys) if p.is_volume or p.structure in meshed]
         keys = np.sort(np.concatenate([self.frame.keys[part.where] for part in parts]))
-        whole = Surface(self.form, self.frame, keys)
+        whole = Surface(self.image_format, self.frame, keys)
         if isinstance(given, Mask):
             assert isinstance(given.space, Surface)
             checks.check_grid(given.image.path, given.space.grid, whole.grid, run.path)
@@ -185,7 +192,7 @@ class Surface(Space):
                 f"{listing((part.structure for part in whole.parts), 30)}. Give --seed as one of "
                 "these or as a file, or use --seed-sphere."
             )
-        return Surface(self.form, self.frame, np.concatenate(chosen))
+        return Surface(self.image_format, self.frame, np.concatenate(chosen))
 
     def covered_by(self, image: SurfaceImage) -> Array:
         return np.asarray(self._columns(image) >= 0)
@@ -223,7 +230,7 @@ class Surface(Space):
             checks.check_grid(image.path, image.models.grid, first.models.grid, first.path)
         frame = covering([image.models for image in images])
         keys = self.keys[frame.find(self.keys) >= 0] if self.masked else np.sort(frame.keys)
-        space = Surface(replace(self.form, writes_cifti=as_cifti), frame, keys)
+        space = Surface(replace(self.image_format, writes_cifti=as_cifti), frame, keys)
         if not self.masked:
             space.check_meshes(images[0].path)
             space.check(images, max(images, key=lambda i: len(i.models.keys)).path, resample)
@@ -231,13 +238,17 @@ class Surface(Space):
             raise InputError(f"{mask.path}: none of it lies where {images[0].path} has values.")
         elif lost := len(self) - len(space):
             notify(f"Left out {space.words.count(lost)} of {mask.path} that no image lists.")
-        if self.masked and not self.form.writes_cifti and len(self._meshes) < len(self.form.meshes):
+        if (
+            self.masked
+            and not self.image_format.writes_cifti
+            and len(self._meshes) < len(self.image_format.meshes)
+        ):
             notify(f"{mask.path} covers one hemisphere, so the other is left out.")
         return space
 
     def check(self, images: Sequence[SurfaceImage], owner: Path, resample: bool) -> None:
         checks.check_images(images, self._meshes, self.grid, owner, resample)
-        checks.mention_names(images, self.form.meshes)
+        checks.mention_names(images, self.image_format.meshes)
 
     @cached_property
     def _found(self) -> dict[BrainModels, Array]:
@@ -270,7 +281,7 @@ class Surface(Space):
 
     def atlas_rows(self, image: SurfaceImage) -> Iterator[Array]:
         checks.check_grid(image.path, image.models.grid, self.grid, "the data")
-        checks.mention_names([image], self.form.meshes)
+        checks.mention_names([image], self.image_format.meshes)
         for mesh in checks.missing_meshes(image, self._meshes):
             notify(f"{image.path} has no values for the mesh {mesh.path}, which stays unlabelled.")
         if shift := image.right_shift:
@@ -282,26 +293,28 @@ class Surface(Space):
             yield np.nan_to_num(self._pick(without_noise(values)[None], image)[0])
 
     def file_names(self, stem: str) -> list[str]:
-        if self.form.writes_cifti:
+        if self.image_format.writes_cifti:
             return [stem + outputs.SCALARS]
-        return outputs.gifti_names(stem, outputs.FUNC, self.form.meshes)
+        return outputs.gifti_names(stem, outputs.FUNC, self.image_format.meshes)
 
     def joint_name(self, stem: str, labels: bool = False) -> str:
-        return outputs.joint_name(stem, len(self.form.meshes), self.form.writes_cifti, labels)
+        return outputs.joint_name(
+            stem, len(self.image_format.meshes), self.image_format.writes_cifti, labels
+        )
 
     def _contents(
         self, as_cifti: bool, values: Array, title: str, labels: dict[int, str] | None = None
     ) -> list[bytes]:
         if as_cifti:
             return [outputs.cifti_file(self.frame, self.keys, values, title, labels)]
-        return outputs.gifti_files(self.form.meshes, self.keys, values, title, labels)
+        return outputs.gifti_files(self.image_format.meshes, self.keys, values, title, labels)
 
     def files(self, stem: str, values: Array) -> dict[str, bytes]:
-        contents = self._contents(self.form.writes_cifti, values, stem)
+        contents = self._contents(self.image_format.writes_cifti, values, stem)
         return dict(zip(self.file_names(stem), contents, strict=True))
 
     def check_output_name(self, path: Path) -> None:
-        outputs.check_name(path, self.form.meshes, self.grid is not None)
+        outputs.check_name(path, self.image_format.meshes, self.grid is not None)
 
     def named_files(
         self, path: Path, values: Array, labels: Mapping[int, str] | None = None
@@ -316,7 +329,7 @@ class Surface(Space):
         return dict(zip(hemispheres.files_to_write(path), contents, strict=True))
 
     def stored_values(self, stem: str, locate: Locate) -> Array:
-        ((_, rows),) = self.rows(self.form.stored_image(stem, locate))
+        ((_, rows),) = self.rows(self.image_format.stored_image(stem, locate))
         return np.asarray(rows[0], dtype=np.float64)
 
     def _fusion_members(self) -> dict[str, Array]:

@@ -27,7 +27,7 @@ from fsgl_cli.notices import notify
 from fsgl_cli.options.seeds import THALAMUS
 from fsgl_cli.solver.structure import grid_edges
 from fsgl_cli.spaces.base import (
-    Form,
+    ImageFormat,
     Locate,
     Mask,
     Painter,
@@ -35,7 +35,7 @@ from fsgl_cli.spaces.base import (
     Space,
     SpaceWords,
     Spheres,
-    StoredForm,
+    StoredFormat,
 )
 from fsgl_cli.spaces.volume.fusion_file import check_fusion, fusion_bytes
 
@@ -98,7 +98,7 @@ def _in_three_dimensions(image: Image) -> Image:
     return image
 
 
-class Volumes(Form):
+class Volumes(ImageFormat):
     run_endings = ("_bold.nii", "_bold.nii.gz")
     places_thalamus_by_coordinates = True
 
@@ -134,8 +134,8 @@ class Volumes(Form):
         image.mention_caveat()
         return Volume(Region.whole(image.grid))
 
-    def stored(self) -> StoredForm:
-        return StoredForm({}, {})
+    def stored(self) -> StoredFormat:
+        return StoredFormat({}, {})
 
     def stored_space(self, stem: str, locate: Locate) -> "Volume":
         image = open_volume(locate(stem + SUFFIX), "a result's image")
@@ -150,7 +150,7 @@ class Volume(Space):
     region: Region
     resampled: bool = False  # from the grid of its mask
 
-    form = VOLUMES
+    image_format = VOLUMES
     words = SpaceWords(
         "voxel",
         "voxels",

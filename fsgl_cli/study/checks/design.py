@@ -5,8 +5,8 @@ import math
 from fsgl_cli.design.folds import Split
 from fsgl_cli.design.grouping import NOTABLE_SHARE
 from fsgl_cli.errors import DataError, counted, listing
-from fsgl_cli.inference.nonlinearity import bending
-from fsgl_cli.inference.null import Null
+from fsgl_cli.inference.nonlinearity import nonlinear_covariates
+from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.io.tables.table import name_key
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.preparation.combat import learnable_sites
@@ -48,8 +48,8 @@ def warn_of_mixed_sites(data: Dataset) -> None:
             )
 
 
-def warn_of_bends(data: Dataset) -> None:
-    for name in bending(data):
+def warn_of_nonlinearity(data: Dataset) -> None:
+    for name in nonlinear_covariates(data):
         notify(
             f"'{data.kind.name}' does not follow '{name}' in a straight line, and only the line is "
             "adjusted for, so the images can be credited with the bend. Add a column with the "
@@ -71,8 +71,8 @@ def warn_of_unharmonised(data: Dataset, splits: list[Split]) -> None:
         )
 
 
-def checked_null(data: Dataset, permutations: int, level: float = USUAL_LEVEL) -> Null:
-    null = Null.of(data)
+def checked_null(data: Dataset, permutations: int, level: float = USUAL_LEVEL) -> PermutationNull:
+    null = PermutationNull.of(data)
     if not permutations:
         return null
     columns = listing(map(repr, data.design.columns))

@@ -6,7 +6,7 @@ from fsgl_cli.errors import listing
 from fsgl_cli.io.bids import names
 from fsgl_cli.io.bids.runs import BoldRun
 from fsgl_cli.notices import notify
-from fsgl_cli.spaces.base import Form
+from fsgl_cli.spaces.base import ImageFormat
 
 
 def warn_of_shared_tables(runs: list[BoldRun]) -> None:
@@ -20,11 +20,11 @@ def warn_of_shared_tables(runs: list[BoldRun]) -> None:
         )
 
 
-def check_unnamed_space(runs: list[BoldRun], form: Form) -> None:
+def check_unnamed_space(runs: list[BoldRun], image_format: ImageFormat) -> None:
     """Among BIDS derivatives, a run whose name gives no space has not been normalised."""
     images = [run.image for run in runs if "space" not in names.entities(run.image.path)]
     if images:
-        if odd := next(filter(form.whole(images[0]).interpolates, images), None):
+        if odd := next(filter(image_format.whole(images[0]).interpolates, images), None):
             raise names.own_space_error(odd.path, None)
         notify(
             f"{images[0].path}: its name has no space-, which is how fMRIPrep names a run in the "

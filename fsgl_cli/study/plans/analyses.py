@@ -7,19 +7,19 @@ import numpy as np
 
 from fsgl_cli.design.folds import Split
 from fsgl_cli.errors import DataError, InputError, Problems, about, listing
-from fsgl_cli.inference.nested import Nested
-from fsgl_cli.inference.null import Null
+from fsgl_cli.inference.nested import NestedCV
+from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.covariates import Covariate, unseen_levels
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.spec import ELASTIC_NET, RIDGE, Recipe
+from fsgl_cli.model.spec import ELASTIC_NET, RIDGE, ModelSpec
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Compare, Evaluate, Fit, Localize
 from fsgl_cli.spaces.atlas import Atlas
-from fsgl_cli.spaces.formats import form_of
+from fsgl_cli.spaces.formats import format_of_maps
 from fsgl_cli.study.checks.design import checked_null, warn_of_unharmonised
 from fsgl_cli.study.columns import read_confounds
 from fsgl_cli.study.inputs import StudyInputs, Upstream, plan_study
-from fsgl_cli.study.specs import recipe_of
+from fsgl_cli.study.specs import spec_of
 
 PAPER_PAIRS = ((1.0, 1.0), (0.2, 1.0), (0.2, 0.8), (0.0, 0.8))
 
@@ -48,7 +48,7 @@ def _tuning_folds(data: Dataset, options: Fit | Compare) -> list[Split]:
 @dataclass(frozen=True)
 class FitPlan:
     inputs: StudyInputs
-    recipe: Recipe
+    spec: ModelSpec
     splits: list[Split]
     atlas: Atlas | None
     files: list[Path | None]
@@ -56,42 +56,42 @@ class FitPlan:
 
 def atlas_of(options: Fit | Localize) -> Atlas | None:
     if options.atlas:
-        return Atlas.open(form_of(options), options.atlas, options.atlas_labels)
+        return Atlas.open(format_of_maps(options), options.atlas, options.atlas_labels)
     if options.atlas_labels:
         raise InputError("--atlas-labels goes with --atlas.")
     return None
 
 
 def plan_fit(options: Fit, upstream: Upstream) -> FitPlan:
-    problems, atlas, recipe = Problems(), None, recipe_of(options)
+    problems, atlas, spec = Problems(), None, spec_of(options)
     with problems.caught():
         atlas = atlas_of(options)
     with problems.caught():
         inputs = plan_study(options, options.random_seed, False, upstream)
         with about(inputs.cohort.table.path):
             data, splits = inputs.dataset(), []
-            if recipe.needs_folds or inputs.columns.diagnosis:
+            if spec.needs_folds or inputs.columns.diagnosis:
                 splits = _tuning_folds(data, options)
             _check_splits(data, splits)
     problems.raise_any()
     files = [*inputs.files, *(atlas.image.files if atlas else ()), options.atlas_labels]
-    return FitPlan(inputs, recipe, splits, atlas, files)
+    return FitPlan(inputs, spec, splits, atlas, files)
 
 
 @dataclass(frozen=True)
 class EvaluatePlan:
     inputs: StudyInputs
-    nested: Nested  # still without images, groups and edges
-    null: Null
+    nested: NestedCV  # still without images, groups and edges
+    null: PermutationNull
     confounds: list[Covariate]
 
 
 def plan_evaluate(options: Evaluate, upstream: Upstream) -> EvaluatePlan:
-    seed, recipe = options.random_seed, recipe_of(options)
+    seed, spec = options.random_seed, spec_of(options)
     inputs = plan_study(options, seed, False, upstream)
     data, case = inputs.dataset(), inputs.columns.case
-    nested = Nested(data, recipe, options.outer_folds, options.folds, seed, case, options.repeats)
-    table, tuned = inputs.cohort.table, recipe.needs_folds or case is not None
+    nested = NestedCV(data, spec, options.outer_folds, options.folds, seed, case, options.repeats)
+    table, tuned = inputs.cohort.table, spec.needs_folds or case is not None
     codes = [*options.categorical, *data.design.columns]
     confounds = read_confounds(table, options.check_confounds, codes)
     with about(table.path):
@@ -116,7 +116,7 @@ def plan_evaluate(options: Evaluate, upstream: Upstream) -> EvaluatePlan:
 @dataclass(frozen=True)
 class ComparePlan:
     inputs: StudyInputs
-    recipe: Recipe
+    spec: ModelSpec
     splits: list[Split]
 
 
@@ -131,6 +131,6 @@ def plan_compare(options: Compare, upstream: Upstream) -> ComparePlan:
         splits = _tuning_folds(data, options)
         _check_splits(data, [*splits, (data.rows, test)])
     own_pairs = options.pair or options.alpha or options.gamma
-    recipe = recipe_of(options if own_pairs else replace(options, pair=PAPER_PAIRS))
-    both = [replace(method, adaptive=on) for on in (False, True) for method in recipe.methods]
-    return ComparePlan(inputs, replace(recipe, methods=(RIDGE, ELASTIC_NET, *both)), splits)
+    spec = spec_of(options if own_pairs else replace(options, pair=PAPER_PAIRS))
+    both = [replace(method, adaptive=on) for on in (False, True) for method in spec.methods]
+    return ComparePlan(inputs, replace(spec, methods=(RIDGE, ELASTIC_NET, *both)), splits)

@@ -15,8 +15,8 @@ from fsgl_cli.io.tables.subjects import Cohort, read_cohort
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import ClusterGroups
 from fsgl_cli.options.values import Template
-from fsgl_cli.spaces.base import Form, ImageFile, Space, SpaceWords
-from fsgl_cli.spaces.formats import form_of
+from fsgl_cli.spaces.base import ImageFile, ImageFormat, Space, SpaceWords
+from fsgl_cli.spaces.formats import format_of_maps
 from fsgl_cli.study import maps
 from fsgl_cli.study.plans.seedmap_plan import run_template, table_sources
 from fsgl_cli.study.roles import settle_roles
@@ -33,29 +33,31 @@ class GroupsPlan:
     sources: dict[str, maps.MapSource] = field(default_factory=dict)
 
 
-def _runs_of(form: Form, cohort: Cohort, options: ClusterGroups) -> list[list[BoldRun]]:
+def _runs_of(
+    image_format: ImageFormat, cohort: Cohort, options: ClusterGroups
+) -> list[list[BoldRun]]:
     """With seedmap's cleaning, where the table has its record and names the same runs."""
     check_cleaning(options)
     sources = table_sources(cohort, options)
     if not cohort.table.has("cleaning"):
-        return plan_runs([(found, options) for found in sources], form.open_run)
+        return plan_runs([(found, options) for found in sources], image_format.open_run)
     records = [read_cleaning_record(path) for path in cohort.paths(Template("{cleaning}"))]
     if any(found[0][0] != record[0][0][0] for found, record in zip(sources, records, strict=True)):
         notify(f"These are not the runs that seedmap cleaned for {cohort.table.path}.")
-        return plan_runs([(found, options) for found in sources], form.open_run)
+        return plan_runs([(found, options) for found in sources], image_format.open_run)
     if asks_for_cleaning(options):
         notify(
             f"The runs are cleaned as seedmap recorded in {cohort.table.path}, not as asked here."
         )
-    return plan_runs(records, form.open_run)
+    return plan_runs(records, image_format.open_run)
 
 
 def plan_groups(options: ClusterGroups) -> GroupsPlan:
-    form = form_of(options)
-    mask_image, mask = form.open_mask(options.mask)
+    image_format = format_of_maps(options)
+    mask_image, mask = image_format.open_mask(options.mask)
     if options.atlas is not None:
-        atlas = form.open(options.atlas)
-        mask = mask if options.mask else form.whole_atlas(atlas, options.out)
+        atlas = image_format.open(options.atlas)
+        mask = mask if options.mask else image_format.whole_atlas(atlas, options.out)
         mask.check_output_name(options.out)
         return GroupsPlan(mask, [*mask_image.files, *atlas.files], atlas)
     if options.mask:
@@ -81,11 +83,13 @@ def plan_groups(options: ClusterGroups) -> GroupsPlan:
     if use_maps:
         if len(cohort) < 3:
             raise InputError(f"{cohort.table.path}: correlating maps needs at least 3 subjects.")
-        plan.sources = maps.open_maps(form, cohort, maps.map_templates(cohort, options.images))
+        plan.sources = maps.open_maps(
+            image_format, cohort, maps.map_templates(cohort, options.images)
+        )
         images = maps.all_images(plan.sources)
         plan.files += [path for image in images for path in image.files]
     else:
-        plan.runs = _runs_of(form, cohort, options)
+        plan.runs = _runs_of(image_format, cohort, options)
         images = [run.image for runs in plan.runs for run in runs]
         plan.files += [path for runs in plan.runs for run in runs for path in run.files]
     plan.space = mask.suited_to(images, mask_image, options.resample)

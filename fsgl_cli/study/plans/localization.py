@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from fsgl_cli.errors import DataError, InputError, Problems, about, counted, listing
-from fsgl_cli.inference.null import Null
+from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.spec import Recipe
+from fsgl_cli.model.spec import ModelSpec
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import NOT_FOR_LOCALIZE, Localize
 from fsgl_cli.options.declare import entries
@@ -15,7 +15,7 @@ from fsgl_cli.spaces.atlas import Atlas
 from fsgl_cli.study.checks.design import checked_null, warn_of_unharmonised
 from fsgl_cli.study.inputs import StudyInputs, Upstream, plan_study
 from fsgl_cli.study.plans.analyses import atlas_of
-from fsgl_cli.study.specs import recipe_of
+from fsgl_cli.study.specs import spec_of
 
 ALPHA, GAMMA = 1.0, 0.5
 FEWEST_SUBJECTS = 6
@@ -24,8 +24,8 @@ FEWEST_SUBJECTS = 6
 @dataclass(frozen=True)
 class LocalizePlan:
     inputs: StudyInputs
-    recipe: Recipe
-    null: Null
+    spec: ModelSpec
+    null: PermutationNull
     atlas: Atlas | None
     files: list[Path | None]
 
@@ -46,13 +46,13 @@ def _without_unused(options: Localize) -> Localize:
     return replace(options, **{entry.attribute: entry.default for entry in unused})
 
 
-def _recipe(options: Localize) -> Recipe:
+def _spec(options: Localize) -> ModelSpec:
     if not options.pair:
         options = replace(options, alpha=options.alpha or (ALPHA,), gamma=options.gamma or (GAMMA,))
-    recipe = recipe_of(options)
-    if options.groups and not any(method.has_group_term for method in recipe.methods):
+    spec = spec_of(options)
+    if options.groups and not any(method.has_group_term for method in spec.methods):
         notify("localize uses --groups only with an --alpha below 1 and a --gamma above 0.")
-    return recipe
+    return spec
 
 
 def _check_permutations(options: Localize) -> None:
@@ -64,7 +64,7 @@ def _check_permutations(options: Localize) -> None:
         )
 
 
-def _null(data: Dataset, options: Localize) -> Null:
+def _null(data: Dataset, options: Localize) -> PermutationNull:
     if len(data.y) < FEWEST_SUBJECTS:
         raise DataError(
             f"half-samples need {FEWEST_SUBJECTS} subjects or more, but there are {len(data.y)}."
@@ -93,4 +93,4 @@ def plan_localize(options: Localize, upstream: Upstream) -> LocalizePlan:
     with about(inputs.cohort.table.path):
         null = _null(data, options)
     files = [*inputs.files, *(atlas.image.files if atlas else ()), options.atlas_labels]
-    return LocalizePlan(inputs, _recipe(options), null, atlas, files)
+    return LocalizePlan(inputs, _spec(options), null, atlas, files)

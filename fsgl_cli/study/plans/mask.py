@@ -6,7 +6,7 @@ from pathlib import Path
 from fsgl_cli.errors import InputError
 from fsgl_cli.options.commands import MakeMask
 from fsgl_cli.spaces.base import ImageFile, Space
-from fsgl_cli.spaces.formats import form_of
+from fsgl_cli.spaces.formats import format_of_maps
 
 
 @dataclass(frozen=True)
@@ -36,19 +36,19 @@ def _check_choices(options: MakeMask, atlas: ImageFile | None, has_label_table: 
 
 
 def plan_mask(options: MakeMask) -> MaskPlan:
-    form = form_of(options)
-    if options.like is None and not form.has_mesh:
+    image_format = format_of_maps(options)
+    if options.like is None and not image_format.has_mesh:
         raise InputError(
             "make-mask needs --like ('like:' in a config) for volumes, or --mesh for surfaces."
         )
-    atlas = form.open(options.atlas) if options.atlas else None
-    _check_choices(options, atlas, bool(atlas and form.label_names(atlas)))
+    atlas = image_format.open(options.atlas) if options.atlas else None
+    _check_choices(options, atlas, bool(atlas and image_format.label_names(atlas)))
     if options.like:
-        whole = form.whole(like := form.open(options.like))
+        whole = image_format.whole(like := image_format.open(options.like))
     elif atlas:
-        like, whole = atlas, form.whole_atlas(atlas, options.out)
+        like, whole = atlas, image_format.whole_atlas(atlas, options.out)
     else:
-        like, whole = form.open_mask(None)
+        like, whole = image_format.open_mask(None)
     whole.check_output_name(options.out)
-    files = [*like.files, *(atlas.files if atlas else ()), *form.files]
+    files = [*like.files, *(atlas.files if atlas else ()), *image_format.files]
     return MaskPlan(whole, like.path, atlas, files)

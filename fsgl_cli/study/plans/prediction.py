@@ -21,7 +21,7 @@ from fsgl_cli.model.preparation.combat import ComBat
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Predict
 from fsgl_cli.options.values import Template
-from fsgl_cli.spaces.base import Form
+from fsgl_cli.spaces.base import ImageFormat
 from fsgl_cli.stored.model_folder import StoredModel, fingerprint, load_model
 from fsgl_cli.study import maps
 from fsgl_cli.study.columns import read_confounds
@@ -162,13 +162,13 @@ def _with_unseen_sites(roles: Roles, unseen: dict[str, Array]) -> Roles:
 
 
 def subjects_to_predict(
-    options: Predict, form: Form, learnt: Learnt, upstream: Upstream
+    options: Predict, image_format: ImageFormat, learnt: Learnt, upstream: Upstream
 ) -> NewSubjects:
     older, trained = learnt.older_options, learnt.roles or Roles()
     cohort = upstream.cohort(options, [*trained.unit_columns, *older.together])
     roles, guesses, lacking = _roles(cohort.whole, options, learnt)
     seed = options.random_seed if learnt.test_seed is None else learnt.test_seed
-    cohort = replace(cohort, on_mesh=form.has_mesh)
+    cohort = replace(cohort, on_mesh=image_format.has_mesh)
     cohort, test = split_cohort(cohort, options, roles, seed, not upstream.makes_maps)
     cohort = cohort if test is None else cohort.take(cohort.among(test))
     cohort = _untrained(cohort, learnt) if options.test_fraction else cohort
@@ -246,11 +246,13 @@ def _design(subjects: NewSubjects, model: StoredModel, y: Array | None) -> Study
 def plan_predict(options: Predict) -> PredictPlan:
     model, files = load_model(options.model)
     union = model.features.union
-    subjects = subjects_to_predict(options, union.form, Learnt.of(model), Upstream())
+    subjects = subjects_to_predict(options, union.image_format, Learnt.of(model), Upstream())
     cohort, covariates, table = subjects.cohort, subjects.covariates, subjects.cohort.table
     y, case = known_outcomes(table, model.kind, model.diagnosis)
     templates = _templates(cohort, model, options)
-    sources = maps.open_maps(union.form, cohort.with_files(templates.values(), False), templates)
+    sources = maps.open_maps(
+        union.image_format, cohort.with_files(templates.values(), False), templates
+    )
     images = maps.all_images(sources)
     mask_file = next(file for file in files if file.name.startswith("mask"))
     union.check(images, mask_file, options.resample)

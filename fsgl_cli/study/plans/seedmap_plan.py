@@ -16,8 +16,8 @@ from fsgl_cli.options.commands import Seedmap
 from fsgl_cli.options.runs import Runs
 from fsgl_cli.options.seeds import THALAMUS
 from fsgl_cli.options.values import Condition, Template
-from fsgl_cli.spaces.base import Form, Mask, Seed, Space, Spheres
-from fsgl_cli.spaces.formats import form_of
+from fsgl_cli.spaces.base import ImageFormat, Mask, Seed, Space, Spheres
+from fsgl_cli.spaces.formats import format_of_maps
 from fsgl_cli.study.checks import run_checks
 
 MOTION_COLUMN = "mean_fd"  # added to the table that seedmap writes
@@ -70,7 +70,7 @@ def motion_column(cohort: Cohort, runs: list[list[BoldRun]]) -> dict[str, list[s
     return {MOTION_COLUMN: ["n/a" if value is None else repr(value) for value in values]}
 
 
-def _open_seeds(form: Form, options: Seedmap) -> dict[str, Seed]:
+def _open_seeds(image_format: ImageFormat, options: Seedmap) -> dict[str, Seed]:
     seeds: dict[str, Path | Spheres | str] = {}
     for given in options.seed:
         if given.name and given.name in seeds:
@@ -83,7 +83,7 @@ def _open_seeds(form: Form, options: Seedmap) -> dict[str, Seed]:
     if len(seeds) > 1 and len({name_key(name) for name in seeds if name}) < len(seeds):
         raise InputError("Several seeds need a different name each, as in --seed NAME=FILE.")
     return {
-        name: form.open_mask(seed, "a seed") if isinstance(seed, Path) else seed
+        name: image_format.open_mask(seed, "a seed") if isinstance(seed, Path) else seed
         for name, seed in (seeds or {"": THALAMUS}).items()
     }
 
@@ -117,7 +117,9 @@ def _named_tables(cohort: Cohort, row: int, runs: list[Path], template: Template
     return list(zip(runs, tables, strict=True))
 
 
-def _from_bids(form: Form, options: Seedmap, folder: Path) -> tuple[Cohort, list[list[Source]]]:
+def _from_bids(
+    image_format: ImageFormat, options: Seedmap, folder: Path
+) -> tuple[Cohort, list[list[Source]]]:
     if options.bold is not None:
         raise InputError("--bids finds the runs itself; leave out --bold.")
     named = (("task", [options.task]), ("space", [options.space]), ("ses", options.session))
@@ -126,7 +128,11 @@ def _from_bids(form: Form, options: Seedmap, folder: Path) -> tuple[Cohort, list
         label for given in options.participant_label for label in given.replace(",", " ").split()
     ]
     found = layout.find_runs(
-        folder, [*wanted, *options.bids_filter], labels, form.run_endings, form.has_hemispheres
+        folder,
+        [*wanted, *options.bids_filter],
+        labels,
+        image_format.run_endings,
+        image_format.has_hemispheres,
     )
     if path := options.subjects or layout.participants_table(folder):
         cohort = read_cohort(options, path)
@@ -194,12 +200,16 @@ def _from_table(options: Seedmap, problems: Problems) -> tuple[Cohort, list[list
 
 
 def _too_restless(
-    form: Form, cohort: Cohort, sources: list[list[Source]], options: Seedmap, limit: float
+    image_format: ImageFormat,
+    cohort: Cohort,
+    sources: list[list[Source]],
+    options: Seedmap,
+    limit: float,
 ) -> list[bool]:
     problems, restless = Problems(), []
     for name, runs in zip(cohort.ids, sources, strict=True):
         with problems.caught():
-            value = _pooled([motion_of(source, options, form.open_run) for source in runs])
+            value = _pooled([motion_of(source, options, image_format.open_run) for source in runs])
             if value is None:
                 raise InputError(
                     f"{runs[0][0]}: --max-mean-fd needs a confound table with "
@@ -212,40 +222,40 @@ def _too_restless(
 
 
 def find_sources(
-    form: Form, options: Seedmap, problems: Problems
+    image_format: ImageFormat, options: Seedmap, problems: Problems
 ) -> tuple[Cohort, list[list[Source]]]:
     if options.bids:
-        return _from_bids(form, options, options.bids)
+        return _from_bids(image_format, options, options.bids)
     return _from_table(options, problems)
 
 
 def plan_seedmap(options: Seedmap, mask_exists: bool = True) -> SeedmapPlan:
-    problems, form, mask, space = Problems(), form_of(options), None, None
+    problems, image_format, mask, space = Problems(), format_of_maps(options), None, None
     specs: dict[str, Seed] = {}
     runs: list[list[BoldRun]] = []
     drop: list[bool] = []
     with problems.caught():
-        mask = form.open_mask(options.mask) if mask_exists else None
+        mask = image_format.open_mask(options.mask) if mask_exists else None
     with problems.caught():
-        specs = _open_seeds(form, options)
+        specs = _open_seeds(image_format, options)
     with problems.caught():
         check_cleaning(options, options.max_mean_fd is not None)
-        cohort, sources = find_sources(form, options, problems)
+        cohort, sources = find_sources(image_format, options, problems)
         if options.max_mean_fd is not None:
-            drop = _too_restless(form, cohort, sources, options, options.max_mean_fd)
+            drop = _too_restless(image_format, cohort, sources, options, options.max_mean_fd)
             reason = f"mean framewise displacement above {options.max_mean_fd:g} mm"
             cohort = cohort.leave_out(np.array(drop), reason)
             sources = [found for found, dropped in zip(sources, drop, strict=True) if not dropped]
-        runs = plan_runs([(found, options) for found in sources], form.open_run)
+        runs = plan_runs([(found, options) for found in sources], image_format.open_run)
     all_runs = [run for subject in runs for run in subject]
     run_checks.warn_of_shared_tables(all_runs)
-    by_coordinates = form.places_thalamus_by_coordinates and THALAMUS in specs.values()
+    by_coordinates = image_format.places_thalamus_by_coordinates and THALAMUS in specs.values()
     run_checks.warn_of_templates(all_runs, by_coordinates)
     seeds = {}
     if mask and (images := [run.image for run in all_runs]):
         with problems.caught():
             if options.bids:
-                run_checks.check_unnamed_space(all_runs, form)
+                run_checks.check_unnamed_space(all_runs, image_format)
             space = mask.space.suited_to(images, mask.image, options.resample)
             seeds = {name: space.seed(spec, images[0]) for name, spec in specs.items()}
     problems.raise_any()

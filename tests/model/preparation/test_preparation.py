@@ -9,7 +9,7 @@ from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.preparation.pipeline import Preparation, varying_columns
-from fsgl_cli.model.preparation.step import Settings
+from fsgl_cli.model.preparation.step import PreparationOptions
 
 
 def test_new_subjects_get_the_training_scaling_and_gaps_the_training_mean():
@@ -18,7 +18,7 @@ def test_new_subjects_get_the_training_scaling_and_gaps_the_training_mean():
     train, new = np.arange(20), np.arange(20, 30)
     data, columns = Dataset(X, np.zeros(30), train), np.flatnonzero(varying_columns(X, train))
     assert columns.tolist() == [0, 1, 3, 4, 5]
-    preparation, values = Preparation.learn(data, columns, Settings())
+    preparation, values = Preparation.learn(data, columns, PreparationOptions())
     assert np.array_equal(values, preparation.apply(data, train))
     expected = StandardScaler().fit(X[:20, columns]).transform(X[20:, columns]) * np.sqrt(19 / 20)
     assert pytest.approx(np.nan_to_num(expected)) == preparation.apply(data, new).T
@@ -38,7 +38,9 @@ def harmonised(X, site, covariates, train, rows, map_sizes=()):
     data = Dataset(
         X, np.full(len(X), np.nan), train, covariates=covariates, design=design, map_sizes=map_sizes
     )
-    preparation = Preparation.learn(data, np.arange(X.shape[1]), Settings(standardize=False))[0]
+    preparation = Preparation.learn(
+        data, np.arange(X.shape[1]), PreparationOptions(standardize=False)
+    )[0]
     return preparation.apply(data, rows).T + preparation.scaling.mean
 
 
@@ -82,8 +84,8 @@ def test_a_feature_that_barely_varies_is_not_scaled_without_bound(tail):
     X = rng.random((21, 10))
     X[:20, 0] = 1e-7 * (rng.random(20) if tail == "noise" else np.arange(20) == 3)
     data = Dataset(X, np.zeros(21), np.arange(20))
-    preparation, values = Preparation.learn(data, np.arange(10), Settings())
+    preparation, values = Preparation.learn(data, np.arange(10), PreparationOptions())
     assert np.abs(preparation.apply(data, np.array([20]))).max() < 20
     assert values[1:].std(axis=1, ddof=1) == pytest.approx(1)
-    in_own_units = Preparation.learn(data, np.arange(10), Settings(one_unit=False))[1]
+    in_own_units = Preparation.learn(data, np.arange(10), PreparationOptions(one_unit=False))[1]
     assert (in_own_units[0].std(ddof=1) == pytest.approx(1)) == (tail == "noise")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from fsgl_cli import FusedSparseGroupLassoClassifierCV, FusedSparseGroupLassoCV, grid_edges
-from fsgl_cli.solver.design_matrix import Design
+from fsgl_cli.solver.design_matrix import DesignMatrix
 from fsgl_cli.solver.warmup import compile_kernels
 
 
@@ -13,7 +13,7 @@ from fsgl_cli.solver.warmup import compile_kernels
 @pytest.mark.parametrize("kind", [FusedSparseGroupLassoCV, FusedSparseGroupLassoClassifierCV])
 def test_a_folds_matrix_is_freed_before_the_next_is_made(kind, adaptive, monkeypatch):
     compile_kernels()  # compiling leaves cycles of its own, through tracebacks
-    made, alive, build = [], [], Design.__init__
+    made, alive, build = [], [], DesignMatrix.__init__
 
     def counted(self, voxels):
         # Not the held-out subjects, nor the small factor that the ridge pilot works on.
@@ -22,7 +22,7 @@ def test_a_folds_matrix_is_freed_before_the_next_is_made(kind, adaptive, monkeyp
             made.append(weakref.ref(self))
         build(self, voxels)
 
-    monkeypatch.setattr(Design, "__init__", counted)
+    monkeypatch.setattr(DesignMatrix, "__init__", counted)
     X = np.random.default_rng(0).standard_normal((30, 36))
     model = kind(
         pairs=[(0.2, 0.8), (1, 0.5), (0, 0)],
