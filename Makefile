@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-.PHONY: demo lint test test-slurm test-oldest bench calibrate docs pictures
+.PHONY: demo lint check test test-slurm test-oldest bench calibrate docs pictures
 
 demo: $(VENV)/.base
 	$(BIN)/fsgl run configs/sample.yaml --out demo --overwrite
@@ -11,6 +11,10 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# For use between commits. It leaves out the simulations, the guides and the tests that start processes.
+check: lint $(VENV)/.base
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m 'not slurm and not slow and not figures'
 
 test: lint $(VENV)/.base
 	$(BIN)/pytest -q -n auto --maxprocesses 4
@@ -35,6 +39,7 @@ calibrate: $(VENV)/.base
 	$(BIN)/python -m benchmarks.calibration $(ARGS)
 
 docs: $(VENV)/.docs
+	$(BIN)/python -m fsgl_cli.api.signatures > fsgl_cli/api/keywords.py
 	$(BIN)/python -m fsgl_cli.cli.reference > docs/options.md
 	$(BIN)/python -m docs.scripts.python_page > docs/python.md
 	$(BIN)/sphinx-build -q -E -W -n -d build/doctrees docs build/manual

@@ -28,8 +28,8 @@ def _structure(cohort):
 
 
 def _fitter(cohort, adaptive=False):
-    data = Dataset(cohort.X, cohort.y, np.arange(len(cohort.y)))
-    spec = ModelSpec((Method(adaptive=adaptive),), **_structure(cohort))
+    data = Dataset(cohort.X, cohort.y, np.arange(len(cohort.y)), **_structure(cohort))
+    spec = ModelSpec((Method(adaptive=adaptive),))
     return prepare(data, spec, data.folds(5, 0)).fitter(data.rows)
 
 

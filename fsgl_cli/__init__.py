@@ -3,7 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from fsgl_cli.errors import AnalysisWarning, InputError
+from fsgl_cli.version import __version__
+
 if TYPE_CHECKING:
+    from fsgl_cli.api.functions import evaluate, fit, load, localize
+    from fsgl_cli.api.results import FittedModel, LocalizeResult, ScoredResult
     from fsgl_cli.model.estimators import (
         FusedSparseGroupLasso,
         FusedSparseGroupLassoClassifier,
@@ -13,20 +18,33 @@ if TYPE_CHECKING:
     from fsgl_cli.solver.structure import grid_edges
 
 __all__ = [
+    "AnalysisWarning",
+    "FittedModel",
     "FusedSparseGroupLasso",
     "FusedSparseGroupLassoCV",
     "FusedSparseGroupLassoClassifier",
     "FusedSparseGroupLassoClassifierCV",
+    "InputError",
+    "LocalizeResult",
+    "ScoredResult",
     "__version__",
+    "evaluate",
+    "fit",
     "grid_edges",
+    "load",
+    "localize",
 ]
-
-from fsgl_cli.version import __version__
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `fsgl --help` loads no NumPy."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "solver.structure" if name == "grid_edges" else "model.estimators"
+    if name.startswith("Fused"):
+        return getattr(import_module("fsgl_cli.model.estimators"), name)
+    module = "solver.structure" if name == "grid_edges" else "api.functions"
     return getattr(import_module(f"fsgl_cli.{module}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -6,7 +6,11 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Something that the user can mend. Commands print it and exit with status 2."""
+    """Bad input, which the user can mend. Commands print it and exit with status 2."""
+
+
+class AnalysisWarning(UserWarning):
+    """Something about the data or the analysis that the user must know."""
 
 
 class DataError(InputError):

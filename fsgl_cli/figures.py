@@ -43,7 +43,7 @@ def log_x(axes: Axes) -> None:
 
 
 class _Files(Mapping[str, bytes]):
-    """Drawn when first read, which lets a page draw its figures side by side."""
+    """Drawn when first read, so that a notebook draws only the figure that it shows."""
 
     def __init__(self, figure: Figure, vector: bool) -> None:
         self.figure, self.vector = figure, vector

@@ -1,5 +1,7 @@
 """Each method's predictions for the test subjects: scores, or each class's probability."""
 
+from dataclasses import replace
+
 import numpy as np
 from nilearn.decoding import Decoder
 from nilearn.masking import unmask
@@ -46,7 +48,8 @@ class Contest:
             kind = TwoClasses() if n_classes else Continuous()
         sets = None if training.together is None else Grouping("sets", training.together)
         y, rows = training.y.astype(float), np.arange(len(training.y))
-        self.data = Dataset(training.X, y, rows, kind, design=StudyDesign(sets))
+        design = StudyDesign.of(family=sets) if sets else StudyDesign()
+        self.data = Dataset(training.X, y, rows, kind, design=design)
         self.folds = self.data.folds(N_FOLDS, seed)
         self.groups = ward_groups(training.X) if grouped else None
 
@@ -59,10 +62,8 @@ class Contest:
     def fsgl(self, blend):
         """What `fsgl fit` does by default. A blend holds the default fit too."""
         methods = methods_of(pairs_of((), (), self.groups is not None), adaptive=False)
-        spec = ModelSpec(
-            methods, self.groups, grid_edges(self.inside), search="staged", blend=blend
-        )
-        trained = train(self.data, spec, self.folds)
+        data = replace(self.data, groups=self.groups, edges=grid_edges(self.inside))
+        trained = train(data, ModelSpec(methods, blend=blend), self.folds)
         assert trained.converged
         found = {"default": self._predicted(trained.sparse.model)}
         return found | ({"blend": self._predicted(trained.model)} if blend else {})

@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from benchmarks.calibration.prediction import PERMUTATIONS, PLANTED, SHAPE
+from benchmarks.calibration.prediction import PERMUTATIONS, PLANTED
 from benchmarks.calibration.studies import Population
-from fsgl_cli import grid_edges
 from fsgl_cli.inference.localization.ensemble import Ensemble
 from fsgl_cli.inference.null import PermutationNull, permutation_p
 from fsgl_cli.model.spec import Method, ModelSpec
 
 N_PAIRS = 1  # of half-samples; more would only make the same test steadier, and slower
-SPEC = ModelSpec((Method("fsgl", 1.0, 0.5),), edges=grid_edges(np.ones(SHAPE)))
+SPEC = ModelSpec((Method("fsgl", 1.0, 0.5),))
 
 
 def study(row, seed, planted):

@@ -3,18 +3,18 @@
 import numpy as np
 
 from benchmarks.calibration.studies import Population
-from fsgl_cli import grid_edges
 from fsgl_cli.errors import DataError
 from fsgl_cli.inference.headline import Predicted, Scoring
-from fsgl_cli.inference.nested import NestedCV, evaluate, fold_errors, relative_loss
+from fsgl_cli.inference.nested import cross_validate_nested, relative_loss
 from fsgl_cli.inference.nested_scores import NestedScores
 from fsgl_cli.inference.null import PermutationNull, permutation_p
+from fsgl_cli.inference.outer_folds import NestedCV, NestedFolds, fold_errors
 from fsgl_cli.model.linear import prediction
 from fsgl_cli.model.spec import Method, ModelSpec
 from fsgl_cli.model.tuning.training import train
 from fsgl_cli.tasks import in_process
 
-SHAPE, FRESH_STUDIES = (6, 5), 20
+FRESH_STUDIES = 20
 PERMUTATIONS = 19  # then p is at most 0.05 exactly when none does as well as the real outcome
 PLANTED = np.pad(np.full((2, 2), 0.5), ((1, 3), (1, 2))).ravel()
 TUNED = {"lams": (64.0, 24.0, 9.0, 3.0)}
@@ -24,16 +24,19 @@ def spec_of(row, **changes):
     """A weak, fixed penalty: empty models would tie, and hide any excess of false alarms."""
     fixed = {"lams": (6.0,), "tol": 1e-2, "cv_tol": 1e-2, "preparation": row.settings} | changes
     fixed["lams"] = tuple(lam / (1 if row.outcome == "score" else 2) for lam in fixed["lams"])
-    return ModelSpec((Method("fsgl", 1.0, 0.5),), edges=grid_edges(np.ones(SHAPE)), **fixed)
+    return ModelSpec((Method("fsgl", 1.0, 0.5),), **fixed)
 
 
-def is_significant(nested, null=None):
+def is_significant(data, spec, folds):
     """Stops at the first permutation that does as well, which settles it."""
-    null, scoring = null or PermutationNull.of(nested.data), nested.scoring
+    nested, scoring = (
+        NestedCV(data, spec, folds, PermutationNull.of(data)),
+        Scoring(data, data.rows),
+    )
 
     def statistic(number):
-        folds = [fold_errors(nested, null, at) for at in nested.items(range(number, number + 1))]
-        return -relative_loss(folds, scoring.within if scoring.is_within else None)
+        errors = [fold_errors(nested, at) for at in folds.items(data, range(number, number + 1))]
+        return -relative_loss(errors, scoring.refitting)
 
     real, fitted, number = statistic(0), 0, 0
     if np.isnan(real):
@@ -49,7 +52,7 @@ def is_significant(nested, null=None):
 
 def evaluated(row, seed, planted, repeats=1, **changes):
     data = Population(row, PLANTED * planted, [seed, 0]).draw()
-    return is_significant(NestedCV(data, spec_of(row, **changes), 2, 2, seed, repeats=repeats))
+    return is_significant(data, spec_of(row, **changes), NestedFolds(2, 2, seed, repeats))
 
 
 def predicted(model, alone, data):
@@ -70,8 +73,10 @@ def headline(row, seed, planted, repeats=1, **changes):
     """The result of a tuned evaluate, beside what fit's model achieves in many new subjects."""
     population = Population(row, PLANTED * planted, [seed, 3])
     data, spec = population.draw(), spec_of(row, **changes | TUNED)
-    nested = NestedCV(data, spec, 5, 3, seed, repeats=repeats, with_ridge=False)
-    found = NestedScores(nested, evaluate(nested, PermutationNull.of(data), 0, in_process)).headline
+    nested = NestedCV(
+        data, spec, NestedFolds(5, 3, seed, repeats), PermutationNull.of(data), with_ridge=False
+    )
+    found = NestedScores(cross_validate_nested(nested, 0, in_process)).headline
     if not planted:
         return {"null": found.error_removed}
     model = train(data, spec, data.folds(3, seed)).model

@@ -4,17 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fsgl_cli import grid_edges
 from fsgl_cli.design.grouping import Grouping, centred_within
 from fsgl_cli.design.older_options import OlderOptions, translate
 from fsgl_cli.design.roles import Roles
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.model.covariates import Covariate
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Dataset, Phenotypes
 from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import KINDS, classes_of
 from fsgl_cli.model.preparation.step import PreparationOptions
-from fsgl_cli.model.within_person import centred_within_people
+from fsgl_cli.model.within_person import as_changes, centre_within_people
 
+EDGES = grid_edges(np.ones((6, 5)))
 SITE_COUNTS, VISIT_COUNTS = (3, 8, 20, 40), (2, 4, 8)
 
 
@@ -212,8 +214,12 @@ class Population:
             Covariate("site", labels["site"].astype(str))
         ] * design.roles.site_is_covariate
         declared = self._declared(labels, covariates)
-        data = Dataset(X[kept], y, np.arange(len(y)), kind, tuple(covariates), declared)
-        return centred_within_people(data)
+        subjects, X = (
+            as_changes(Phenotypes(y, np.arange(len(y)), kind, tuple(covariates), declared)),
+            X[kept],
+        )
+        centre_within_people(X, subjects)
+        return Dataset.of(X, subjects, edges=EDGES)
 
     def unrelated_column(self, data):
         """A confound that has the study's structure, and no bearing on anything."""

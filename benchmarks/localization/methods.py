@@ -23,8 +23,8 @@ N_CLUSTERS, N_CLUSTERINGS = 200, 10
 
 
 def ensemble_of(maps, y):
-    data = Dataset(maps.X, y, np.arange(len(y)))
-    spec = ModelSpec((Method("fsgl", ALPHA, GAMMA),), edges=grid_edges(maps.mask))
+    data = Dataset(maps.X, y, np.arange(len(y)), edges=grid_edges(maps.mask))
+    spec = ModelSpec((Method("fsgl", ALPHA, GAMMA),))
     return Ensemble.of(data, PermutationNull.of(data), spec, 0)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import click
 from click.shell_completion import CompletionItem
 
-from fsgl_cli.cli.topics import RUNNING, by_topic
+from fsgl_cli.options.topics import RUNNING, by_topic
 
 _PATH = re.compile(r"\b(FILE|IMG|DIR|PATH|TEMPLATE|CONFIG)\b")
 

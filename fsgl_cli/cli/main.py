@@ -8,18 +8,18 @@ import signal
 import sys
 from collections.abc import Callable
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import click
 
 from fsgl_cli.cli.help import SectionedCommand, completer
-from fsgl_cli.cli.topics import described
+from fsgl_cli.commands import run_step
 from fsgl_cli.errors import InputError
 from fsgl_cli.notices import log, standing
 from fsgl_cli.options.commands import COMMANDS
-from fsgl_cli.options.declare import LIST, PLURAL, Arity, Entry, Given, entries
+from fsgl_cli.options.declare import LIST, PLURAL, Arity, Entry, Given, accepted, entries
+from fsgl_cli.options.topics import described
 from fsgl_cli.options.values import absolute
 from fsgl_cli.version import __version__
 
@@ -42,17 +42,18 @@ class _Terminal(logging.Handler):
             print(f"Warning: {message}", file=sys.stderr, flush=True)
 
 
-def _click_option(entry: Entry) -> click.Option:
+def _click_option(entry: Entry, hidden: bool) -> click.Option:
     declared, key = entry.declared, entry.key
     if declared.arity is Arity.SWITCH:
         names = [f"--{key}/--no-{key}", entry.attribute]
-        return click.Option(names, default=None, multiple=True, help=entry.help)
+        return click.Option(names, default=None, multiple=True, help=entry.help, hidden=hidden)
     names = [*(f"--{name}" for name in (key, *declared.aliases)), entry.attribute]
     return click.Option(
         names,
         metavar=declared.metavar,
         multiple=True,
         help=entry.help,
+        hidden=hidden,
         shell_complete=completer(declared.metavar),
     )
 
@@ -70,7 +71,7 @@ def _last(key: str, given: Any, notify: Callable[[str], None]) -> str | None:
 
 def _typed(name: str, values: dict[str, Any], notify: Callable[[str], None]) -> dict[str, Given]:
     typed = {}
-    for key, entry in entries(COMMANDS[name]).items():
+    for key, entry in accepted(COMMANDS[name]).items():
         given, arity = values.get(entry.attribute), entry.declared.arity
         tell = log.warning if entry.declared.neutral else notify  # results must not depend on it
         raw: Any = list(given or ()) or None if arity in PLURAL else _last(key, given, tell)
@@ -96,12 +97,13 @@ def _execute(name: str, values: dict[str, Any], notify: Callable[[str], None]) -
         config.problems.raise_any()
     options = pipeline.options(name, typed)
     log.setLevel(logging.WARNING if options.quiet else logging.INFO)
-    step = import_module(f"fsgl_cli.commands.{name.replace('-', '_')}")
     if name == "run":
-        outcome = step.run(options, replace(pipeline, out=options.out, whole=True), typed)
+        from fsgl_cli.commands.run import run
+
+        outcome = run(options, replace(pipeline, out=options.out, whole=True), typed)
     else:
         pipeline.check_earlier_steps(name, typed)
-        outcome = step.run(options)
+        outcome = run_step(options)
     for line in outcome.summary:
         click.echo(line)
     if outcome.location is not None:
@@ -140,12 +142,12 @@ def _guarded(name: str, values: dict[str, Any]) -> None:
 
 def _command(name: str) -> click.Command:
     summary, example = described(name)
-    found, files = entries(COMMANDS[name]), completer("FILE")
+    found, used, files = accepted(COMMANDS[name]), entries(COMMANDS[name]), completer("FILE")
     params: list[click.Parameter] = []
     if name == "make-sample":
         params.append(click.Argument(["out"], metavar="DIR", shell_complete=files))
         del found["out"]
-    params += map(_click_option, found.values())
+    params += (_click_option(entry, key not in used) for key, entry in found.items())
     if name == "run":
         params.append(click.Argument(["config"], shell_complete=files))
     else:

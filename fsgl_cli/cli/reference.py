@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterable
 
-from fsgl_cli.cli.topics import by_topic, described
 from fsgl_cli.options.commands import COMMANDS
 from fsgl_cli.options.declare import Entry, entries
 from fsgl_cli.options.running import Cluster
+from fsgl_cli.options.topics import by_topic, described
 
 _INTRODUCTION = """# Options
 

@@ -5,7 +5,7 @@ from fsgl_cli.io.hemispheres import HEMI
 from fsgl_cli.notices import collected
 from fsgl_cli.options.commands import BuildFusion
 from fsgl_cli.pipeline.recording import Made, Summary, produce_file
-from fsgl_cli.spaces.formats import format_of_maps
+from fsgl_cli.spaces.formats import anatomical_format
 
 
 def run(options: BuildFusion) -> Summary:
@@ -17,5 +17,5 @@ def run(options: BuildFusion) -> Summary:
     if HEMI in options.out.name:
         raise InputError(f"{options.out}: one matrix holds both hemispheres. Leave out {HEMI}.")
     with collected() as notices:
-        image, mask = format_of_maps(options).open_mask(options.mask)
+        image, mask = anatomical_format(options).open_mask(options.mask)
         return produce_file(options, image.files, make, notices)

@@ -11,7 +11,8 @@ from fsgl_cli.notices import collected, log, notify
 from fsgl_cli.options.commands import ClusterGroups
 from fsgl_cli.pipeline.recording import Made, Summary, file_runner, produce_file
 from fsgl_cli.solver.structure import keep_edges
-from fsgl_cli.spaces.base import ImageFile, Space
+from fsgl_cli.spaces.anatomical import AnatomicalSpace
+from fsgl_cli.spaces.base import ImageFile
 from fsgl_cli.spaces.labels import (
     chosen_volumes,
     one_label_each,
@@ -57,7 +58,7 @@ def _clustered(plan: GroupsPlan, options: ClusterGroups) -> Groups:
     return labels, summary, details | {"n_groups": len(sizes)}
 
 
-def _from_atlas(atlas: ImageFile, space: Space, options: ClusterGroups) -> Groups:
+def _from_atlas(atlas: ImageFile, space: AnatomicalSpace, options: ClusterGroups) -> Groups:
     words = space.words
     if options.above is not None:
         stack = read_stack(atlas, space, options.above, options.components)

@@ -7,7 +7,8 @@ from fsgl_cli.errors import InputError, listing
 from fsgl_cli.notices import collected
 from fsgl_cli.options.commands import MakeMask
 from fsgl_cli.pipeline.recording import Made, Summary, produce_file
-from fsgl_cli.spaces.base import ImageFile, Space
+from fsgl_cli.spaces.anatomical import AnatomicalSpace
+from fsgl_cli.spaces.base import ImageFile
 from fsgl_cli.spaces.labels import (
     chosen_volumes,
     holds_labels,
@@ -18,7 +19,7 @@ from fsgl_cli.spaces.labels import (
 from fsgl_cli.study.plans.mask import plan_mask
 
 
-def _from_atlas(atlas: ImageFile, whole: Space, options: MakeMask) -> Array:
+def _from_atlas(atlas: ImageFile, whole: AnatomicalSpace, options: MakeMask) -> Array:
     if not options.labels:
         if options.above is None:
             (number,) = chosen_volumes(atlas, (options.volume or 1,), "--volume")

@@ -1,9 +1,9 @@
 """`fsgl run`: every step of a config, then one report and the resolved config."""
 
 from dataclasses import replace
-from importlib import import_module
 from typing import Any
 
+from fsgl_cli.commands import run_step
 from fsgl_cli.io.config import config_bytes
 from fsgl_cli.io.files import checksum
 from fsgl_cli.io.hemispheres import files_to_write
@@ -58,7 +58,7 @@ def run(options: RunConfig, pipeline: Pipeline, typed: dict[str, Given]) -> Summ
     with collected() as notices:
         for step in pipeline.steps:
             chosen = pipeline.options(step, typed)
-            outcome = import_module(f"fsgl_cli.commands.{step.replace('-', '_')}").run(chosen)
+            outcome = run_step(chosen)
             log.info("%s: %s", step, "up to date" if outcome.reused else "done")
             done[step] = (chosen, outcome)
     config = config_bytes(

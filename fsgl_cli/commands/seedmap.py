@@ -17,7 +17,7 @@ from fsgl_cli.options.commands import Seedmap
 from fsgl_cli.options.values import relative
 from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
 from fsgl_cli.report.methods import seedmap_methods
-from fsgl_cli.spaces.base import Space
+from fsgl_cli.spaces.anatomical import AnatomicalSpace
 from fsgl_cli.study import maps
 from fsgl_cli.study.plans import seedmap_plan
 from fsgl_cli.study.plans.seedmap_plan import SeedmapPlan
@@ -26,8 +26,8 @@ from fsgl_cli.tasks import Result
 
 @dataclass(frozen=True)
 class Targets:
-    mask: Space
-    seeds: list[Space]
+    mask: AnatomicalSpace
+    seeds: list[AnatomicalSpace]
     signal: str
 
 
@@ -78,7 +78,9 @@ def _quality(
     return row
 
 
-def _common_mask(space: Space, packed: list[Array], ids: list[str], options: Seedmap) -> Array:
+def _common_mask(
+    space: AnatomicalSpace, packed: list[Array], ids: list[str], options: Seedmap
+) -> Array:
     def unpacked(bits: Array) -> Array:
         return np.unpackbits(bits, count=len(space)).astype(bool)
 
@@ -107,7 +109,7 @@ def _make(context: CommandContext, plan: SeedmapPlan, options: Seedmap) -> list[
     assert space is not None
     targets = Targets(space, list(plan.seeds.values()), options.seed_signal)
     results = context.run.stream(subject_maps, targets, plan.runs, "Seed maps", keep_going=True)
-    context.computed()
+    context.run.finish()
     suffixes = [f"_{name}" for name in plan.seeds] if len(plan.seeds) > 1 else [""]
     quality, packed, seedless = [], [], []
     added: dict[str, list[str]] = {f"image{suffix}": [] for suffix in suffixes} | {"bold": []}

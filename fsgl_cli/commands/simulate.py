@@ -52,7 +52,7 @@ def run(options: Simulate) -> Summary:
     def make(context: CommandContext) -> list[str]:
         repeats = [scenarios.Repeat(s, k + 1) for k in range(options.repeats) for s in names]
         results = context.run(scenarios.run_repeat, seed, repeats, "Simulation")
-        context.computed()
+        context.run.finish()
         from fsgl_cli.io.tables.table import table_bytes
         from fsgl_cli.report.pages.simulation import study_page
 

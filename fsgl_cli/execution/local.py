@@ -15,8 +15,8 @@ import threading
 import time
 import traceback
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
@@ -127,7 +127,6 @@ class LocalWorkers:
         self.jobs = jobs
         self.workers: list[_Worker] = []
         self.key: str | None = None  # of the data that the workers hold
-        self.chores: list[Callable[[], None]] = []  # for this process, if a core is ever spare
 
     def run(
         self, work: Work, shared: Any, key: str, items: Sequence[Any]
@@ -136,13 +135,11 @@ class LocalWorkers:
         wanted = min(self.jobs, len(items))
         if wanted == 1:
             self.close()  # which frees what the workers have cached
-        chores = self.chores if wanted < self.jobs and (self.workers or can_fork()) else []
-        if wanted == 1 and not chores:
             yield from (work(shared, item) for item in items)
             return
         try:
             self.ensure(wanted, shared, key)
-            yield from _share_out(self.workers[:wanted], work, items, chores)
+            yield from _share_out(self.workers[:wanted], work, items)
         except BaseException:
             self.close()
             raise
@@ -199,24 +196,7 @@ def dealt(items: Sequence[Any], jobs: int) -> list[Any]:
     return [item for hand in range(jobs) for item in items[hand::jobs]]
 
 
-def _apply(shared: tuple[Callable[[Any], Any], list[Any]], k: int) -> tuple[int, Any]:
-    function, items = shared
-    return k, function(items[k])
-
-
-def forked_map(function: Callable[[Any], Any], items: Iterable[Any], jobs: int) -> list[Any]:
-    """`map` on several cores, for brief work on objects that are not worth sending anywhere."""
-    items, workers = list(items), LocalWorkers(jobs)
-    if not (items and can_fork()):
-        return [function(item) for item in items]
-    with closing(workers):
-        found = dict(workers.run(_apply, (function, items), "", dealt(range(len(items)), jobs)))
-    return [found[k] for k in range(len(items))]
-
-
-def _share_out(
-    workers: list[_Worker], work: Work, items: Sequence[Any], chores: list[Callable[[], None]]
-) -> Iterator[Any]:
+def _share_out(workers: list[_Worker], work: Work, items: Sequence[Any]) -> Iterator[Any]:
     """Each worker gets a run of neighbouring items, since neighbours share a fold's matrix.
 
     A worker that has finished its own takes from the far end of the longest run.
@@ -232,8 +212,6 @@ def _share_out(
 
     for worker in workers:
         occupy(worker)
-    while chores:
-        chores.pop(0)()
     while busy:
         for pipe in wait(list(busy)):
             worker = busy.pop(pipe)

@@ -1,8 +1,8 @@
 """Runs the tasks that the cache lacks, on any back end, and stores each result as it arrives."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +34,10 @@ def _attempt(task: Task, shared: Any, numbered: tuple[int, Any]) -> tuple[int, R
         return numbered[0], error
 
 
-class CachedRunner:
-    def __init__(self, folder: Path, options: Everywhere, resources: ExitStack) -> None:
+class TaskRunner:
+    """Without a `folder`, results stay in memory and nothing is reused."""
+
+    def __init__(self, folder: Path | None, options: Everywhere, resources: ExitStack) -> None:
         self.folder, self.shard = folder, getattr(options, "shard", None)
         address, cluster = getattr(options, "scheduler", None), getattr(options, "cluster", None)
         self.jobs: int = options.jobs or granted_cores()  # on this machine
@@ -46,10 +48,10 @@ class CachedRunner:
             self.workers = LocalWorkers(self.jobs)
             resources.callback(self.workers.close)
 
-    def when_idle(self, chore: Callable[[], None]) -> None:
-        """Do this once tasks leave a core spare, if ever. No result may depend on it."""
-        if isinstance(self.workers, LocalWorkers) and self.shard is None:
-            self.workers.chores.append(chore)
+    def finish(self) -> None:
+        """Marks the end of the tasks. A shard stops here, for it writes no result."""
+        if self.shard is not None:
+            raise ShardFinished
 
     def __call__(self, task: Task, shared: Any, items: Sequence[Any], label: str) -> list[Result]:
         return list(self.stream(task, shared, items, label))
@@ -60,15 +62,21 @@ class CachedRunner:
         """Results one at a time, once all exist. `keep_going` lists every task's bad input."""
         shared_key = key_of(shared)
 
+        in_memory: dict[int, Result] = {}
+
+        @cache
         def entry(k: int) -> Path:
+            assert self.folder is not None
             key = key_of(task.__name__, shared_key, items[k])
             return self.folder / key[:2] / f"{key}.npz"
+
+        def finished_result(k: int) -> Result | None:
+            return load(entry(k)) if self.folder else in_memory.get(k)
 
         share, advised = range(len(items)), items if isinstance(items, Items) else Items()
         if self.shard is not None and len(items) > 1 and not advised.undivided:
             share = share[self.shard.number - 1 :: self.shard.total]
-        entries = {k: entry(k) for k in share}
-        todo = [(k, items[k]) for k in share if load(entries[k]) is None]
+        todo = [(k, items[k]) for k in share if finished_result(k) is None]
         problems = Problems()
         with progress(label, len(share), len(share) - len(todo)) as advance:
             if todo:
@@ -79,17 +87,19 @@ class CachedRunner:
                     finished = self.workers.run(work, shared, shared_key, todo)
                 with closing(finished):
                     for k, outcome in finished:
-                        if not isinstance(outcome, InputError):
-                            store(entries[k], outcome)
-                        elif keep_going:
+                        if isinstance(outcome, InputError):
                             problems.add(str(outcome))
+                            if not keep_going:
+                                raise outcome
+                        elif self.folder:
+                            store(entry(k), outcome)
                         else:
-                            raise outcome
+                            in_memory[k] = outcome
                         advance()
         problems.raise_any()
 
         def result(k: int) -> Result:
-            found = load(entries.get(k) or entry(k))
+            found = finished_result(k)
             if found is None and self.shard is not None:
                 raise ShardFinished
             return call(task, shared, items[k]) if found is None else found
@@ -100,6 +110,7 @@ class CachedRunner:
         self, task: Task, shared: Any, items: Sequence[Any], label: str, total: RunningSum
     ) -> None:
         """Adds each task's result to `total`, in the items' order, and lists all bad input."""
+        assert self.folder is not None
         shared_key, problems = key_of(shared), Problems()
         saved = Checkpoint(self.folder / "total.npz", task.__name__ + shared_key, items, total)
         if isinstance(self.workers, LocalWorkers) and (wanted := min(self.jobs, len(items))) > 1:

@@ -11,7 +11,7 @@ from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.intervals import Interval
 from fsgl_cli.inference.jackknife import Jackknife
 from fsgl_cli.inference.within import WithinSetScores
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.metrics import defined
 
 
@@ -43,7 +43,7 @@ class Headline:
 class Scoring:
     """How the design has these subjects scored. They all have an outcome."""
 
-    data: Dataset
+    data: Phenotypes
     rows: Array
 
     @cached_property
@@ -63,6 +63,10 @@ class Scoring:
     def is_within(self) -> bool:
         """Whether errors set each site's or person's level aside."""
         return self.design.scored_within(self.y) is not None
+
+    @property
+    def refitting(self) -> WithinSetScores | None:
+        return self.within if self.is_within else None
 
     def jackknife(self, refitted: bool) -> Jackknife:
         """`refitted` is for errors that `within` has given."""
@@ -94,7 +98,9 @@ class Scoring:
         kind = self.data.kind
         if self.within.sets:
             return self.within.ranking(predicted, self.y)[0]
-        return kind.ranking_within(predicted, observed, self.within.code)[0]
+        return kind.ranking_within(
+            predicted, observed, self.within.code, self.within.columns[:, :0]
+        )[0]
 
     def headline(
         self,
@@ -107,7 +113,7 @@ class Scoring:
         data, (own, without) = self.data, errors
         values = [[self.ranking(v, r.observed) for v in (r.predicted, r.without)] for r in ranked]
         value, alone = np.mean(values, axis=0)
-        has_rival = data.kind.covariates_in_loss and self.within.columns.size
+        has_rival = data.kind.is_classes and self.within.columns.size
         return Headline(
             float(1 - own.sum() / without.sum()) if without.sum() > 0 else None,
             (1 - interval[1], 1 - interval[0]) if np.isfinite(interval).all() else None,

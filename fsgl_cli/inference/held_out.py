@@ -11,8 +11,6 @@ from fsgl_cli.inference.intervals import Bootstrap, Interval
 from fsgl_cli.model.linear import Prediction
 from fsgl_cli.model.metrics import Scores
 
-DEFAULT_RESAMPLES = 2000
-
 
 @dataclass(frozen=True)
 class HeldOut:

@@ -2,19 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.inference.headline import Headline, Predicted
 from fsgl_cli.inference.held_out import without_p
-from fsgl_cli.inference.nested import Evaluation, NestedCV, relative_loss
+from fsgl_cli.inference.nested import Evaluation, relative_loss
+from fsgl_cli.inference.outer_folds import FoldPredictions
 from fsgl_cli.model.diagnosis import diagnosis_scores
 from fsgl_cli.model.metrics import Scores, defined
-from fsgl_cli.tasks import Result
 
-BASELINES = {"mean": "no_images", "ridge": "ridge"}  # their names in metrics.json and in a fold
+Whose = Literal["model", "mean", "ridge"]  # the last two as metrics.json names them
+BASELINES: tuple[Whose, ...] = ("mean", "ridge")
 _COUNTS = ("n", "n_diagnosed")
 
 
@@ -37,69 +38,65 @@ def _sd(values: list[float]) -> float | None:
 
 @dataclass(frozen=True)
 class NestedScores:
-    nested: NestedCV
     found: Evaluation
 
-    def of(self, folds: list[Result], name: str = "predicted") -> Scores:
-        """The scores of these folds' subjects together."""
-
-        def joined(key: str) -> Array:
-            return np.hstack([fold[key] for fold in folds])
-
-        scores = without_p(self.nested.data.kind.scores(joined(name), joined("observed")))
-        if name == "predicted" and self.nested.case is not None:
-            case = self.nested.case[joined("rows")]
-            scores |= diagnosis_scores(joined("signed"), joined("called"), case)
+    def of(self, each: FoldPredictions, whose: Whose = "model") -> Scores:
+        nested = self.found.nested
+        predicted = {"model": each.predicted, "mean": each.no_images, "ridge": each.ridge}[whose]
+        scores = without_p(nested.data.kind.scores(predicted, each.observed))
+        if whose == "model" and nested.case is not None:
+            scores |= diagnosis_scores(each.signed, each.called, nested.case[each.rows])
         return scores
 
-    def pooled(self, name: str = "predicted") -> Scores:
+    def pooled(self, whose: Whose = "model") -> Scores:
         """Each repeat is scored on its own, for repeats are not more subjects."""
-        return _over([self.of(folds, name) for folds in self.found.repeats], _mean)
+        return _over([self.of(repeat, whose) for repeat in self.found.pooled], _mean)
 
-    def within_fold(self, name: str = "predicted") -> Scores:
+    def within_fold(self, whose: Whose = "model") -> Scores:
         """Beside folds that have an r, one with a constant prediction counts as 0."""
-        each = [self.of([fold], name) for fold in self.found.folds]
+        each = [self.of(fold.predictions, whose) for fold in self.found.folds]
         if any(scores.get("r") is not None for scores in each):
             for scores in (s for s in each if s["r"] is None and s["r2"] is not None):
                 scores["r"] = 0.0 if (scores["n"] or 0) > 2 else None
         return _over(each, _mean)
 
-    def _repeats(self, predicted: str, image_score: str, without: str) -> list[Predicted]:
-        parts = map(self.found.pooled, (predicted, image_score, without, "observed"))
-        return [Predicted(*repeat) for repeat in zip(*parts, strict=True)]
-
-    def _errors(self, predicted: str, image_score: str) -> tuple[Array, Array]:
+    def _errors(self, repeats: list[Predicted]) -> tuple[Array, Array]:
         """Each subject's mean over the repeats, with the images and without."""
-        repeats = self._repeats(predicted, image_score, "no_images")
         own, without = np.mean([self.found.scoring.errors(each) for each in repeats], axis=0)
         return own, without
 
     @cached_property
     def errors(self) -> tuple[Array, Array]:
-        return self._errors("predicted", "image_score")
+        pooled = self.found.pooled
+        return self._errors(
+            [Predicted(r.predicted, r.image_score, r.no_images, r.observed) for r in pooled]
+        )
 
     @cached_property
     def ranked(self) -> list[Predicted]:
-        return self._repeats("ranked", "image_score", "ranked_without")
+        pooled = self.found.pooled
+        return [Predicted(r.ranked, r.image_score, r.ranked_without, r.observed) for r in pooled]
 
     @cached_property
     def headline(self) -> Headline:
         found, scoring = self.found, self.found.scoring
-        share = np.mean([fold["n_trained"] for fold in found.folds]) / len(scoring.rows)
+        share = float(np.mean([fold.model.n_trained for fold in found.folds])) / len(scoring.rows)
         interval = scoring.cross_validated_interval(self.errors, share)
-        return scoring.headline(
-            self.errors, self.ranked, interval, found.p if found.permuted else None
-        )
+        p = found.p if found.permuted else None
+        return scoring.headline(self.errors, self.ranked, interval, p)
 
     @property
     def removed_by_ridge(self) -> float | None:
-        own, without = self._errors("ridge", "ridge_score")
+        repeats = [
+            Predicted(r.ridge, r.ridge_score, r.no_images, r.observed) for r in self.found.pooled
+        ]
+        own, without = self._errors(repeats)
         return float(1 - own.sum() / without.sum()) if without.sum() > 0 else None
 
     def each_repeat(self) -> list[Scores]:
         return [
-            self.of(folds) | {"relative_loss": defined(relative_loss(folds))}
-            for folds in self.found.repeats
+            self.of(pooled) | {"relative_loss": defined(relative_loss([f.errors for f in folds]))}
+            for pooled, folds in zip(self.found.pooled, self.found.repeats, strict=True)
         ]
 
     def all(self) -> dict[str, Any]:
@@ -107,11 +104,11 @@ class NestedScores:
         found = self.found
         scores: dict[str, Any] = {"result": self.headline.as_stored(), **self.pooled()}
         scores |= {
-            "baselines": {name: self.pooled(key) for name, key in BASELINES.items()},
-            "relative_loss": defined(relative_loss(found.folds)),
+            "baselines": {name: self.pooled(name) for name in BASELINES},
+            "relative_loss": defined(relative_loss(found.errors)),
             "within_fold": self.within_fold(),
-            "within_fold_baselines": {n: self.within_fold(key) for n, key in BASELINES.items()},
-            "headline": "within" if found.within else "pooled",
+            "within_fold_baselines": {name: self.within_fold(name) for name in BASELINES},
+            "headline": "within" if found.scoring.is_within else "pooled",
         }
         if (within := found.scoring.within).sets:
             each = [within.scores(r.predicted, r.without, found.scoring.y) for r in self.ranked]

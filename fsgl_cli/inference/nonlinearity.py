@@ -5,7 +5,7 @@ from scipy.special import chdtrc
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.grouping import centred_within, codes
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.solver.losses import unit_columns
 
 NONLINEAR = 0.001  # the p of the likelihood ratio
@@ -18,7 +18,7 @@ def _curves(values: Array) -> Array:
     return np.asarray(curves - curves.mean(axis=0))
 
 
-def nonlinear_covariates(data: Dataset) -> list[str]:
+def nonlinear_covariates(data: Phenotypes) -> list[str]:
     """The names of such covariates, among the data set's own rows."""
     kind, y, design = data.kind, data.y[data.rows], data.design.take(data.rows)
     units, person = design.units, design.person if design.roles.within_person else None
@@ -40,7 +40,7 @@ def nonlinear_covariates(data: Dataset) -> list[str]:
         freedom = len(y) - code.max() - 1 - n_curved
         if n_curved == n_straight or freedom < FEWEST_FOR_TEST:
             continue
-        noise = 1.0 if kind.covariates_in_loss else max(curved / freedom, 1e-12 * straight)
+        noise = max(kind.dispersion(curved, freedom), 1e-12 * straight)
         independent = units.n_sets / len(y) if units else 1.0
         ratio = max(straight - curved, 0) / noise * independent
         if chdtrc(n_slopes * (n_curved - n_straight), ratio) < NONLINEAR:

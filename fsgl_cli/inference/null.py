@@ -1,23 +1,25 @@
 """Outcomes under the null hypothesis that the images add nothing to the covariates."""
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.design.grouping import Grouping
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Phenotypes
 
+Subjects = TypeVar("Subjects", bound=Phenotypes)
 UNEQUAL_SPREAD = 0.01  # the p of Brown and Forsythe's test
 FEWEST_FOR_SPREAD = 4  # subjects of a level
 SPREAD_TREND = 0.05  # the p of the correlation between residuals' sizes and a covariate's ranks
 
 
-def _unequal_in_spread(data: Dataset) -> list[Grouping]:
+def _unequal_in_spread(data: Phenotypes) -> list[Grouping]:
     """Categorical covariates between whose levels residuals cannot be exchanged."""
     columns = [Grouping(c.name, c.values) for c in data.covariates if c.categorical]
-    if data.kind.covariates_in_loss or not columns:
+    if data.kind.is_classes or not columns:
         return []
     from scipy.stats import levene  # slow to import
 
@@ -42,7 +44,7 @@ class Spread:
     scale: Array
 
     @classmethod
-    def of(cls, data: Dataset, exchange: ExchangeabilityBlocks, left: Array) -> "Spread | None":
+    def of(cls, data: Phenotypes, exchange: ExchangeabilityBlocks, left: Array) -> "Spread | None":
         """`left` is the outcome less the covariates' effect, as the exchange collapses it."""
         numeric = [c for c in data.covariates if not c.categorical]
         if not numeric:
@@ -75,14 +77,14 @@ class PermutationNull:
     spread: Spread | None = None
 
     @classmethod
-    def of(cls, data: Dataset) -> "PermutationNull":
+    def of(cls, data: Phenotypes) -> "PermutationNull":
         """For a data set that uses all its rows."""
         exchange = data.design.outcome_exchange(
             data.y, data.kind.is_classes, _unequal_in_spread(data)
         )
         y, columns = map(exchange.collapsed, (data.y, data.coded_covariates(data.rows)))
         effect = data.kind.null_effect(columns, y, exchange)
-        spread = None if data.kind.covariates_in_loss else Spread.of(data, exchange, y - effect)
+        spread = None if data.kind.is_classes else Spread.of(data, exchange, y - effect)
         return cls(exchange, y, effect, spread)
 
     @property
@@ -90,7 +92,7 @@ class PermutationNull:
         """The logarithm of the number of different outcomes that permutations can give."""
         return self.exchange.log_count(self.y)
 
-    def applied_to(self, data: Dataset, seed: int, number: int) -> Dataset:
+    def applied_to(self, data: Subjects, seed: int, number: int) -> Subjects:
         """Permutation 0 is the real outcome."""
         if number == 0:
             return data

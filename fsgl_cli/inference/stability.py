@@ -7,13 +7,13 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.resampling import Resampler
 from fsgl_cli.errors import DataError
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.tuning.paths import FitSetup
 from fsgl_cli.model.tuning.trained import Choice, Trained
 from fsgl_cli.tasks import Result, Runner
 
 
-def resampler_of(data: Dataset) -> Resampler:
+def resampler_of(data: Phenotypes) -> Resampler:
     return data.design.take(data.rows).resampler(data.y[data.rows])
 
 

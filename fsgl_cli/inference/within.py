@@ -13,8 +13,7 @@ import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.grouping import Grouping, centred_within
-from fsgl_cli.model.covariates import unexplained_by
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.metrics import defined
 from fsgl_cli.model.outcomes import OutcomeKind
 from fsgl_cli.solver.losses import unit_columns
@@ -27,7 +26,7 @@ class WithinSetScores:
     covariates: Array
 
     @classmethod
-    def of(cls, data: Dataset, rows: Array, sets: Grouping | None) -> "WithinSetScores":
+    def of(cls, data: Phenotypes, rows: Array, sets: Grouping | None) -> "WithinSetScores":
         others = tuple(c for c in data.covariates if not sets or sets.is_divided_by(c.values[rows]))
         return cls(data.kind, sets, replace(data, covariates=others).coded_covariates(rows))
 
@@ -51,10 +50,7 @@ class WithinSetScores:
 
     def ranking(self, predicted: Array, y: Array) -> tuple[float, Array]:
         """The r or AUC within all sets together, and each set's own."""
-        if not self.kind.covariates_in_loss:
-            centred = (centred_within(v - v[0], self.code) for v in (predicted, y))
-            predicted, y = map(unexplained_by(self.columns), centred)
-        return self.kind.ranking_within(predicted, y, self.code)
+        return self.kind.ranking_within(predicted, y, self.code, self.columns)
 
     def scores(self, predicted: Array, without: Array, y: Array) -> dict[str, Any]:
         """Means over the sets, weighted by size so that a tiny one cannot sway them."""
@@ -64,7 +60,7 @@ class WithinSetScores:
             np.bincount(self.code),
         )
         known = ~np.isnan(each) & (sizes > 1 + (not self.kind.is_classes))  # two points give r = 1
-        alone = self.ranking(without, y)[0] if self.kind.covariates_in_loss else np.nan
+        alone = self.ranking(without, y)[0] if self.kind.is_classes else np.nan
         found = dict.fromkeys((key, f"lowest_{key}", f"highest_{key}"))
         if known.any():
             summaries = (

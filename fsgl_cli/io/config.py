@@ -9,7 +9,7 @@ import yaml
 from fsgl_cli.errors import InputError, Problems, suggestion
 from fsgl_cli.io.files import check_version, decode, read_bytes
 from fsgl_cli.options.commands import COMMANDS, STEPS
-from fsgl_cli.options.declare import Given, Raw, entries
+from fsgl_cli.options.declare import Given, Raw, accepted, entries
 from fsgl_cli.options.design import RoleOptions
 from fsgl_cli.options.running import Cluster
 
@@ -146,7 +146,9 @@ class _Reader:
 def _keys(kind: type) -> dict[str, str]:
     """Each accepted spelling's key."""
     return {
-        name: key for key, entry in entries(kind).items() for name in (key, *entry.declared.aliases)
+        name: key
+        for key, entry in accepted(kind).items()
+        for name in (key, *entry.declared.aliases)
     }
 
 

@@ -14,6 +14,7 @@ from urllib.parse import quote
 import xxhash
 
 from fsgl_cli.errors import InputError
+from fsgl_cli.io.memory import InMemory, held
 from fsgl_cli.notices import notify
 
 _BOMS = (
@@ -111,6 +112,8 @@ def checksum_of(chunks: Iterable[bytes]) -> str:
 
 
 def checksum(path: Path) -> str:
+    if isinstance(path, InMemory) and held(path) is not None:
+        return path.checksum
     found = path.stat()
     return _digest(path, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.files import check_readable
+from fsgl_cli.io.memory import held
 
 PLACEHOLDER = "hemi"
 HEMI = f"{{{PLACEHOLDER}}}"
@@ -49,7 +50,7 @@ def _n_present(pair: dict[Side, Path]) -> int:
 def exists(path: Path) -> bool:
     """Whether the file is there, or both files of a pair."""
     if not is_pair(path):
-        return os.path.lexists(path)
+        return held(path) is not None or os.path.lexists(path)
     return any(_n_present(_spelt(path, spelling)) == len(Side) for spelling in SPELLINGS)
 
 

@@ -1,6 +1,7 @@
 """Subjects as arrays: their images, outcome and covariates, and how they depend on each other."""
 
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,18 +16,16 @@ from fsgl_cli.solver.design_matrix import DesignMatrix
 
 
 @dataclass(frozen=True)
-class Dataset:
-    """Only `rows` may be learnt from. Subsets share X instead of copying it."""
+class Phenotypes:
+    """All that the table says of the subjects. Only `rows` may be learnt from."""
 
-    X: Array
     y: Array
     rows: Array
     kind: OutcomeKind = Continuous()
     covariates: tuple[Covariate, ...] = ()
     design: StudyDesign = StudyDesign()
-    map_sizes: tuple[int, ...] = ()  # X's columns hold one map after another; empty for one map
 
-    def subset(self, rows: Array) -> "Dataset":
+    def subset(self, rows: Array) -> Self:
         return replace(self, rows=rows)
 
     @property
@@ -78,3 +77,25 @@ class Dataset:
         design, target = self.target(np.empty((0, len(self.rows))))
         free = [loss.free_coefficients(np.zeros(design.n_subjects)) for loss in target.losses]
         return target.baseline(self.kind.stacked(free))
+
+
+@dataclass(frozen=True)
+class _Maps:
+    X: Array
+
+
+@dataclass(frozen=True)
+class Dataset(Phenotypes, _Maps):
+    """With the subjects' maps, which subsets share instead of copying them."""
+
+    map_sizes: tuple[int, ...] = ()  # X's columns hold one map after another; empty for one map
+    groups: Array | None = None  # a label for each column, or columns by groups
+    edges: Array | None = None
+
+    @classmethod
+    def of(cls, X: Array, subjects: Phenotypes, **structure: Any) -> Self:
+        return cls(X, **vars(subjects), **structure)
+
+    @property
+    def phenotypes(self) -> Phenotypes:
+        return Phenotypes(self.y, self.rows, self.kind, self.covariates, self.design)

@@ -52,7 +52,7 @@ PARAMETERS: Described = {
 }
 _FITTED: Described = {
     "coef_": ("array", "A coefficient for each column, in the units of X. With three or more "
-        "classes there is a row for each class."),
+        "classes there is a row for each class. With two it has one dimension."),
     "intercept_": ("float or array", "The constant term, or one for each of three or more "
         "classes."),
     "objective_": ("float", "The loss plus the penalty at the solution."),

@@ -4,18 +4,21 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy.special import log_expit
+from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_random_state
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from fsgl_cli import defaults
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.folds import Split
 from fsgl_cli.design.grouping import Grouping
@@ -78,10 +81,10 @@ def _checked_edges(edges: Any, n_features: int) -> Array | None:
 
 class _Base(BaseEstimator):  # type: ignore[misc]
     def _candidates(self) -> tuple[Any, dict[str, Any]]:
-        """The (alpha, gamma) pairs, and the recipe's settings for choosing."""
+        """The (alpha, gamma) pairs, and the specification's settings for choosing."""
         raise NotImplementedError
 
-    def _splits(self, data: Dataset, groups: Any) -> list[Split]:
+    def _splits(self, data: Dataset, for_folds: dict[str, Any]) -> list[Split]:
         raise NotImplementedError
 
     def _seed(self) -> int:
@@ -89,7 +92,7 @@ class _Base(BaseEstimator):  # type: ignore[misc]
             return int(self.random_state)
         return int(check_random_state(self.random_state).randint(2**31))
 
-    def _spec(self, n_features: int) -> ModelSpec:
+    def _spec(self) -> ModelSpec:
         pairs, choosing = self._candidates()
         pairs = np.asarray(pairs, dtype=float)
         if pairs.ndim != 2 or pairs.shape[1] != 2 or not ((pairs >= 0) & (pairs <= 1)).all():
@@ -100,8 +103,6 @@ class _Base(BaseEstimator):  # type: ignore[misc]
         ridge_lambda = self.ridge_lambda
         return ModelSpec(
             methods=methods_of(map(tuple, pairs.tolist()), adaptive),
-            groups=_checked_groups(self.groups, n_features),
-            edges=_checked_edges(self.edges, n_features),
             preparation=PreparationOptions(
                 bool(_one_of("standardize", self.standardize, False, True)),
                 one_unit=self.edges is not None,
@@ -124,14 +125,21 @@ class _Base(BaseEstimator):  # type: ignore[misc]
     def _encode(self, y: Array) -> tuple[Array, OutcomeKind]:
         return y.astype(np.float64), Continuous()
 
-    def _fit(self, X: Any, y: Any, groups: Any) -> Self:
+    def _fit(self, X: Any, y: Any, for_folds: dict[str, Any]) -> Self:
         X, y = validate_data(
             self, X, y, dtype=[np.float64, np.float32], order="C", ensure_min_samples=2
         )
         y, kind = self._encode(y)
-        data = Dataset(X, y, np.arange(len(y)), kind)
-        spec = self._spec(X.shape[1])
-        splits = self._splits(data, groups) if spec.needs_folds else []
+        spec, edges = self._spec(), _checked_edges(self.edges, X.shape[1])
+        data = Dataset(
+            X,
+            y,
+            np.arange(len(y)),
+            kind,
+            groups=_checked_groups(self.groups, X.shape[1]),
+            edges=edges,
+        )
+        splits = self._splits(data, for_folds) if spec.needs_folds else []
         trained = train(data, spec, splits, self._run)
         self.coef_, intercept = trained.model.weights(X.shape[1]), trained.model.intercept
         self.intercept_ = np.array(intercept) if kind.map_levels else intercept
@@ -166,18 +174,18 @@ class _Fixed(_Base):
         self,
         lam: float = 1.0,
         *,
-        alpha: float = 0.2,
+        alpha: float = defaults.GROUPED_ALPHA,
         gamma: float = 0.8,
         groups: Any = None,
         edges: Any = None,
         adaptive: bool = False,
         ridge_lambda: float | None = None,
         standardize: bool = True,
-        tol: float = 1e-6,
-        max_iter: int = 10_000,
-        solver: str = "auto",
-        eps_abs: float = 1e-6,
-        eps_rel: float = 1e-4,
+        tol: float = defaults.TOL,
+        max_iter: int = defaults.MAX_ITER,
+        solver: str = defaults.SOLVER,
+        eps_abs: float = defaults.EPS_ABS,
+        eps_rel: float = defaults.EPS_REL,
         random_state: Any = 0,
     ) -> None:
         self.lam, self.alpha, self.gamma = lam, alpha, gamma
@@ -189,15 +197,16 @@ class _Fixed(_Base):
     def _candidates(self) -> tuple[Any, dict[str, Any]]:
         return [(self.alpha, self.gamma)], {"lams": (_positive("lam", self.lam),)}
 
-    def _splits(self, data: Dataset, groups: Any) -> list[Split]:
-        return data.folds(min(5, len(data.y)), self._seed())
+    def _splits(self, data: Dataset, for_folds: dict[str, Any]) -> list[Split]:
+        return data.folds(min(defaults.FOLDS, len(data.y)), self._seed())
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to X, which has a row for each subject, and to their outcomes y."""
-        return self._fit(X, y, None)
+        return self._fit(X, y, {})
 
 
 class _Tuned(_Base):
+    __metadata_request__fit: ClassVar = {"groups": True}
     search, blend = "full", False  # for estimators that were pickled without these parameters
 
     def __init__(
@@ -205,10 +214,10 @@ class _Tuned(_Base):
         *,
         pairs: Any = None,
         lams: Any = None,
-        n_lams: int = 30,
-        cv: Any = 5,
-        select: str = "min",
-        search: str = "staged",
+        n_lams: int = defaults.N_LAMBDAS,
+        cv: Any = defaults.FOLDS,
+        select: str = defaults.SELECT,
+        search: str = defaults.SEARCH,
         blend: bool = False,
         n_jobs: int | None = None,
         random_state: Any = 0,
@@ -216,14 +225,14 @@ class _Tuned(_Base):
         edges: Any = None,
         adaptive: bool = False,
         ridge_lambda: float | None = None,
-        adaptive_scope: str = "fold",
+        adaptive_scope: str = defaults.ADAPTIVE_SCOPE,
         standardize: bool = True,
-        tol: float = 1e-6,
-        cv_tol: float = 1e-4,
-        max_iter: int = 10_000,
-        solver: str = "auto",
-        eps_abs: float = 1e-6,
-        eps_rel: float = 1e-4,
+        tol: float = defaults.TOL,
+        cv_tol: float = defaults.CV_TOL,
+        max_iter: int = defaults.MAX_ITER,
+        solver: str = defaults.SOLVER,
+        eps_abs: float = defaults.EPS_ABS,
+        eps_rel: float = defaults.EPS_REL,
     ) -> None:
         self.pairs, self.lams, self.n_lams, self.cv, self.select = pairs, lams, n_lams, cv, select
         self.search, self.blend = search, blend
@@ -252,14 +261,17 @@ class _Tuned(_Base):
             "cv_tol": _positive("cv_tol", self.cv_tol),
         }
 
-    def _splits(self, data: Dataset, groups: Any) -> list[Split]:
+    def _splits(self, data: Dataset, for_folds: dict[str, Any]) -> list[Split]:
+        groups = for_folds.get("groups")
         if groups is not None and np.shape(groups) != data.y.shape:
             raise ValueError(
                 "fit's groups has one label a subject; columns' groups are a parameter."
             )
         if not isinstance(self.cv, Integral):
             splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
-            return [(data.rows[a], data.rows[b]) for a, b in splitter.split(data.X, data.y, groups)]
+            return [
+                (data.rows[a], data.rows[b]) for a, b in splitter.split(data.X, data.y, **for_folds)
+            ]
         if self.cv < 2:
             raise ValueError(f"cv must be at least 2, got {self.cv}.")
         if groups is not None:
@@ -268,12 +280,36 @@ class _Tuned(_Base):
             )
         return data.folds(int(self.cv), self._seed())
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+    def get_metadata_routing(self) -> MetadataRouter:
+        """`groups` goes to a splitter that asks for it, or to fsgl's own folds."""
+        router, has_own_folds = (
+            MetadataRouter(owner=type(self).__name__),
+            isinstance(self.cv, Integral),
+        )
+        if has_own_folds or hasattr(self, "_metadata_request"):  # which set_fit_request leaves
+            router.add_self_request(self)
+        if hasattr(self.cv, "split"):
+            router.add(
+                splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split")
+            )
+        return router
+
+    def fit(self, X: Any, y: Any, groups: Any = None, **params: Any) -> Self:
         """Tune and fit on X, which has a row for each subject, and on their outcomes y.
 
         Here `groups` labels the *subjects* that folds must keep together, as in scikit-learn.
+        With metadata routing, it and any `params` go to the splitter that requests them.
         """
-        return self._fit(X, y, groups)
+        if params and not get_config()["enable_metadata_routing"]:
+            raise TypeError(f"fit takes {sorted(params)} only with enable_metadata_routing=True.")
+        for_folds = {"groups": groups}
+        if get_config()["enable_metadata_routing"]:
+            routed = process_routing(
+                self, "fit", **params, **for_folds if groups is not None else {}
+            )
+            if hasattr(self.cv, "split") and (params or groups is None):
+                for_folds = dict(routed["splitter"]["split"])
+        return self._fit(X, y, for_folds)
 
 
 class _Regressor(RegressorMixin, _Base):  # type: ignore[misc]
@@ -298,10 +334,14 @@ class _Classifier(ClassifierMixin, _Base):  # type: ignore[misc]
 
     def predict_proba(self, X: Any) -> Array:
         """The probabilities for each row of X, with a column for each of `classes_`."""
+        return np.asarray(np.exp(self.predict_log_proba(X)))
+
+    def predict_log_proba(self, X: Any) -> Array:
+        """The logarithms of `predict_proba`, which stay finite where a probability rounds to 0."""
         log_odds = self._linear(X)
         if log_odds.ndim > 1:
-            return np.asarray(np.exp(log_probabilities(log_odds.T)).T)
-        return np.column_stack([expit(-log_odds), expit(log_odds)])
+            return np.asarray(log_probabilities(log_odds.T).T)
+        return np.column_stack([log_expit(-log_odds), log_expit(log_odds)])
 
     def predict(self, X: Any) -> Array:
         """The most probable class for each row of X."""

@@ -17,7 +17,7 @@ def forward_pattern(model: LinearModel, data: Dataset) -> Array:
     """
     preparation, rows = model.preparation, data.rows
     score = model.predict(data, rows).image_score
-    if data.kind.covariates_in_loss:
+    if data.kind.is_classes:
         columns = unit_columns(encode(preparation.codings, data.covariates, rows))[0]
         score = score - score @ left_inverse(columns).T @ columns.T
     score, pattern = score - score.mean(axis=-1, keepdims=True), np.zeros(model.coef.shape)
@@ -41,8 +41,7 @@ def clusters(coef: Array, edges: Array) -> list[Array]:
     return sorted((voxels for voxels in found if len(voxels)), key=lambda v: -abs(coef[v].sum()))
 
 
-def peak(voxels: Array, coef: Array, positions: Array) -> int:
-    """The largest coefficient. Fusion makes plateaus; of one, the voxel nearest its middle."""
+def plateau(voxels: Array, coef: Array) -> Array:
+    """Those with the largest coefficient, of which fusion makes many."""
     size = np.abs(coef[voxels])
-    top = voxels[size >= size.max() * (1 - 1e-6)]
-    return int(top[np.argmin(np.linalg.norm(positions[top] - positions[top].mean(axis=0), axis=1))])
+    return np.asarray(voxels[size >= size.max() * (1 - 1e-6)])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Dataset, Phenotypes
 from fsgl_cli.model.outcomes.base import Baseline
 from fsgl_cli.model.preparation.pipeline import Preparation
 
@@ -23,13 +23,13 @@ class Prediction(NamedTuple):
         return Prediction(*(values[..., rows] for values in self))
 
 
-def prediction(baseline: Baseline, image_score: Array, data: Dataset, rows: Array) -> Prediction:
+def prediction(baseline: Baseline, image_score: Array, data: Phenotypes, rows: Array) -> Prediction:
     effect = baseline.adjustment.effect(data.covariates, rows)
     predicted = data.kind.predicted(np.array(baseline.level)[..., None] + image_score, effect)
     return Prediction(predicted, data.kind.observed(data.y[rows], effect), image_score, effect)
 
 
-def without_images(data: Dataset, rows: Array) -> Prediction:
+def without_images(data: Phenotypes, rows: Array) -> Prediction:
     """For `rows`, by the model of the data set's own rows that has only the covariates."""
     return prediction(data.without_images(), np.zeros(len(rows)), data, rows)
 

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Literal
 
-from fsgl_cli.arrays import Array
+from fsgl_cli import defaults
 from fsgl_cli.model.preparation.step import PreparationOptions
 
 ELASTIC_NET_L1_SHARE = 0.01
-DEFAULT_GAMMAS = (0.2, 0.5, 0.8, 1.0)
 FEW_CANDIDATES = 3  # so few are solved sooner once than twice
 Pair = tuple[float, float]  # alpha and gamma
 
@@ -44,8 +43,8 @@ def pairs_of(
     alphas: Sequence[float], gammas: Sequence[float], has_groups: bool, has_edges: bool = True
 ) -> list[Pair]:
     """Every combination, with the defaults for an empty list."""
-    alphas = alphas or (0.2 if has_groups else 1.0,)
-    gammas = gammas or (DEFAULT_GAMMAS if has_edges else (1.0,))  # else it only rescales lambda
+    alphas = alphas or (defaults.GROUPED_ALPHA if has_groups else 1.0,)
+    gammas = gammas or (defaults.GAMMAS if has_edges else (1.0,))  # else it only rescales lambda
     return list(product(alphas, gammas))
 
 
@@ -55,27 +54,25 @@ def methods_of(pairs: Iterable[Pair], adaptive: bool) -> tuple[Method, ...]:
 
 @dataclass(frozen=True)
 class Solver:
-    name: str = "auto"
-    max_iter: int = 10_000
-    eps_abs: float = 1e-6
-    eps_rel: float = 1e-4
+    name: str = defaults.SOLVER
+    max_iter: int = defaults.MAX_ITER
+    eps_abs: float = defaults.EPS_ABS
+    eps_rel: float = defaults.EPS_REL
 
 
 @dataclass(frozen=True)
 class ModelSpec:
     methods: tuple[Method, ...]
-    groups: Array | None = None
-    edges: Array | None = None
     lams: tuple[float, ...] | None = None
-    n_lams: int = 30
-    select: str = "min"
+    n_lams: int = defaults.N_LAMBDAS
+    select: str = defaults.SELECT
     preparation: PreparationOptions = PreparationOptions()
     ridge_lambda: float | None = None
-    adaptive_scope: str = "fold"
-    tol: float = 1e-6
-    cv_tol: float = 1e-4
+    adaptive_scope: str = defaults.ADAPTIVE_SCOPE
+    tol: float = defaults.TOL
+    cv_tol: float = defaults.CV_TOL
     solver: Solver = Solver()
-    search: str = "full"
+    search: str = defaults.SEARCH
     blend: bool = False
 
     @property

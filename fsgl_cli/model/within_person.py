@@ -6,30 +6,34 @@ import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.grouping import codes
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Phenotypes
 
 
-def _centre(values: Array, person: Array) -> None:
-    """In place. A gap stays one, and does not count in the mean."""
+def _people(data: Phenotypes) -> Array | None:
+    """Training rows are centred apart from the rest, so that no test outcome reaches them."""
+    if not (data.design.roles.within_person and (people := data.design.person)):
+        return None
+    return codes(people.code, np.isin(np.arange(len(data.y)), data.rows))
+
+
+def centre_within_people(values: Array, data: Phenotypes) -> None:
+    """In place, if the design asks for it. A gap stays one, and does not count in the mean."""
+    if (person := _people(data)) is None:
+        return
     order = np.argsort(person, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(person[order])) + 1):
         own = values[rows].astype(np.float64)
         known = np.isfinite(own)
-        own -= own[known.argmax(axis=0), np.arange(own.shape[1])]  # so a constant gives exactly 0
+        with np.errstate(invalid="ignore"):  # the first value goes first, so a constant gives 0
+            own -= own[known.argmax(axis=0), np.arange(own.shape[1])]
         values[rows] = own - np.sum(own, axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
 
 
-def centred_within_people(data: Dataset) -> Dataset:
-    """If the design asks for it. X is changed in place.
-
-    Rows that may be learnt from are centred apart from the rest, so no test outcome reaches them.
-    """
-    if not (data.design.roles.within_person and (people := data.design.person)):
+def as_changes(data: Phenotypes) -> Phenotypes:
+    """With a score and the covariates centred within people, if the design asks for it."""
+    if (person := _people(data)) is None:
         return data
-    person, y = codes(people.code, np.isin(np.arange(len(data.y)), data.rows)), data.y.copy()
-    with np.errstate(invalid="ignore"):
-        _centre(data.X, person)
-        if not data.kind.is_classes:
-            _centre(y[:, None], person)
-    covariates = tuple(replace(covariate, person=person) for covariate in data.covariates)
-    return replace(data, y=y, covariates=covariates)
+    y = data.y.copy()
+    if not data.kind.is_classes:
+        centre_within_people(y[:, None], data)
+    return replace(data, y=y, covariates=tuple(replace(c, person=person) for c in data.covariates))

@@ -3,9 +3,20 @@
 from dataclasses import MISSING, dataclass
 from pathlib import Path
 
+from fsgl_cli import defaults
 from fsgl_cli.options import values as v
 from fsgl_cli.options.declare import LIST, MANY, flag, option
-from fsgl_cli.options.model import Atlased, Blended, Coded, ConfoundOptions, Maps, Meshed, Model
+from fsgl_cli.options.model import (
+    Analysis,
+    Atlased,
+    Blended,
+    Coded,
+    ConfoundOptions,
+    Maps,
+    Meshed,
+    Model,
+    Tuning,
+)
 from fsgl_cli.options.running import Distributed, Everywhere, Sharded
 from fsgl_cli.options.runs import Runs
 from fsgl_cli.options.subjects import Subjects
@@ -224,17 +235,17 @@ class Evaluate(Sharded, Blended, ConfoundOptions, Model):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Localize(Sharded, Atlased, Model):
+class Localize(Sharded, Atlased, Analysis):
     """Find the regions that bear on the outcome, with an error rate.
 
-    It tunes nothing, so the options for lambda, tuning folds, adaptive weights and tolerances have
-    no effect. Covariates are always removed from both the outcome and the images.
+    Covariates are always removed from both the outcome and the images.
 
     fsgl localize --subjects maps/subjects.tsv --outcome srs --covariates age --site site \\
         --mask maps/mask.nii.gz --out regions
     """
 
-    has_folds = False
+    ignores = Tuning  # which scripts and configs share with fit
+    ignored: tuple[str, ...] = ()  # the keys of those that were given
 
     level: float = option(
         v.number(0, 1, strict=True),
@@ -263,12 +274,6 @@ class Localize(Sharded, Atlased, Model):
     )
 
 
-NOT_FOR_LOCALIZE = (
-    "lambda", "n-lambdas", "folds", "select", "search", "adaptive", "ridge-lambda",
-    "adaptive-scope", "diagnosis", "tol", "cv-tol", "solver", "eps-abs", "eps-rel",
-)  # fmt: skip
-
-
 @dataclass(frozen=True, kw_only=True)
 class Compare(Distributed, Model):
     """Compare the model with ridge, the elastic net and others on a test set.
@@ -285,7 +290,10 @@ class Compare(Distributed, Model):
         arity=LIST,
     )
     resamples: int = option(
-        v.integer(20, 10**6), "N", "Bootstrap samples for the test scores' intervals.", 2000
+        v.integer(20, 10**6),
+        "N",
+        "Bootstrap samples for the test scores' intervals.",
+        defaults.RESAMPLES,
     )
 
 
@@ -333,4 +341,5 @@ STEPS = tuple(name for name in COMMANDS if name not in ("make-sample", "run"))
 
 
 def command_of(options: object) -> str:
-    return next(name for name, kind in COMMANDS.items() if type(options) is kind)
+    """Of options, or of their class."""
+    return next(name for name, kind in COMMANDS.items() if kind in (options, type(options)))

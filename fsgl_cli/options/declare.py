@@ -70,6 +70,7 @@ class Entry:
     attribute: str
     default: Any
     declared: Declared
+    annotation: Any
 
     @property
     def key(self) -> str:
@@ -92,8 +93,15 @@ class Entry:
 
 
 def entries(kind: type) -> dict[str, Entry]:
-    found = (Entry(f.name, f.default, f.metadata["option"]) for f in fields(kind) if f.metadata)
+    found = (
+        Entry(f.name, f.default, f.metadata["option"], f.type) for f in fields(kind) if f.metadata
+    )
     return {entry.key: entry for entry in found}
+
+
+def accepted(kind: type) -> dict[str, Entry]:
+    """With the options that the command takes but does not use."""
+    return entries(kind) | (entries(kind.ignores) if hasattr(kind, "ignores") else {})
 
 
 def _joined(raw: Raw) -> str:
@@ -131,21 +139,26 @@ def _parse(declared: Declared, given: Given) -> Any:
 
 
 def build(kind: type[Options], given: Mapping[str, Given], where: str, **more: Any) -> Options:
-    """Options from their raw values, with every fault listed at once."""
+    """Options from their raw values and any ready ones, with every fault listed at once."""
     problems, parsed = Problems(), {}
-    for key, entry in entries(kind).items():
+    for key, entry in accepted(kind).items():
         with problems.caught():
             if key in given:
                 parsed[entry.attribute] = _parse(entry.declared, given[key])
-            elif entry.required:
+            elif entry.required and entry.attribute not in more:
                 raise InputError(f"{where} needs --{key} ('{key}:' in a config).")
     problems.raise_any()
+    unused = [entry for key, entry in accepted(kind).items() if key not in entries(kind)]
+    if changed := [e.key for e in unused if parsed.pop(e.attribute, e.default) != e.default]:
+        parsed["ignored"] = tuple(changed)
     return kind(**parsed, **more)
 
 
 def _plain(value: Any, base: Path | None) -> Any:
     if isinstance(value, Path | Template) and base is None:
         return "<file>"
+    if hasattr(value, "checksum"):  # it is in memory
+        return str(value)
     if isinstance(value, Path) and base:
         found = values.relative(value, base)
         return found if found.startswith(".") else f"./{found}"

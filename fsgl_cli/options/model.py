@@ -4,6 +4,7 @@ from dataclasses import MISSING, dataclass
 from pathlib import Path
 from typing import ClassVar
 
+from fsgl_cli import defaults
 from fsgl_cli.options import values as v
 from fsgl_cli.options.declare import LIST, MANY, flag, option
 from fsgl_cli.options.design import RoleOptions
@@ -92,8 +93,9 @@ class Reported:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Model(Coded, Reported, Meshed, Maps):
-    has_folds: ClassVar[bool] = True
+class Analysis(Coded, Reported, Meshed, Maps):
+    """What every analysis of an outcome takes."""
+
     scores_folds: ClassVar[bool] = False
 
     outcome: str = option(v.text, "COLUMN", "The column to predict.", MISSING)
@@ -124,14 +126,15 @@ class Model(Coded, Reported, Meshed, Maps):
     alpha: tuple[float, ...] = option(
         v.fraction,
         "LIST",
-        "Values to try, from 0 (select whole groups) to 1 (select single voxels). Default: 0.2, "
-        "or 1 without groups.",
+        "Values to try, from 0 (select whole groups) to 1 (select single voxels). Default: "
+        f"{defaults.GROUPED_ALPHA}, or 1 without groups.",
         arity=LIST,
     )
     gamma: tuple[float, ...] = option(
         v.fraction,
         "LIST",
-        "Values to try, from 0 (only fuse neighbours) to 1 (only select). Default: 0.2,0.5,0.8,1.",
+        "Values to try, from 0 (only fuse neighbours) to 1 (only select). Default: "
+        f"{','.join(f'{gamma:g}' for gamma in defaults.GAMMAS)}.",
         arity=LIST,
     )
     pair: tuple[tuple[float, float], ...] = option(
@@ -140,6 +143,33 @@ class Model(Coded, Reported, Meshed, Maps):
         "One pair to try, in place of --alpha and --gamma. Repeatable.",
         arity=MANY,
     )
+    fold_column: str | None = option(
+        v.text,
+        "COLUMN",
+        "Take your own folds from this column. In evaluate these are the outer folds.",
+    )
+    covariates: tuple[str, ...] = option(
+        v.text, "LIST", "Columns to adjust for, as in age,sex.", arity=LIST
+    )
+    harmonize: str | None = option(
+        v.text,
+        "COLUMN",
+        "Harmonise the images over this column's sites with ComBat, inside every fold.",
+        aliases=("harmonise",),
+    )
+    standardize: bool = flag("Scale voxels to unit variance; --no-standardize only centres.", True)
+    positive: str | None = option(
+        v.text,
+        "LEVEL",
+        "Which of two levels is the case. Not needed for 0/1, no/yes or false/true.",
+    )
+    max_iter: int = option(v.integer(1), "N", "Iterations allowed for each fit.", defaults.MAX_ITER)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """What only the commands that tune and predict take."""
+
     lambda_: tuple[float, ...] = option(
         v.positive,
         "LIST",
@@ -148,41 +178,32 @@ class Model(Coded, Reported, Meshed, Maps):
         arity=LIST,
     )
     n_lambdas: int = option(
-        v.integer(1, 10_000), "N", "How many lambdas to try, unless --lambda lists them.", 30
+        v.integer(1, 10_000),
+        "N",
+        "How many lambdas to try, unless --lambda lists them.",
+        defaults.N_LAMBDAS,
     )
-    folds: int = option(v.integer(2), "K", "The number of cross-validation folds for tuning.", 5)
-    fold_column: str | None = option(
-        v.text,
-        "COLUMN",
-        "Take your own folds from this column. In evaluate these are the outer folds.",
+    folds: int = option(
+        v.integer(2), "K", "The number of cross-validation folds for tuning.", defaults.FOLDS
     )
     select: str = option(
         v.choice("min", "1se"),
         "min|1se",
         "Choose the lowest cross-validated error, or the largest lambda within one standard "
         "error of it.",
-        "min",
+        defaults.SELECT,
     )
     search: str = option(
         v.choice("staged", "full"),
         "staged|full",
         "Solve to --cv-tol only the tuning fits that could win, or all of them.",
-        "staged",
-    )
-    covariates: tuple[str, ...] = option(
-        v.text, "LIST", "Columns to adjust for, as in age,sex.", arity=LIST
+        defaults.SEARCH,
     )
     adjust: str = option(
         v.choice("outcome", "both"),
         "outcome|both",
         "Regress the covariates out of the outcome, or out of the images too. Default: both with "
         "--person, --family or --site, and otherwise outcome.",
-    )
-    harmonize: str | None = option(
-        v.text,
-        "COLUMN",
-        "Harmonise the images over this column's sites with ComBat, inside every fold.",
-        aliases=("harmonise",),
     )
     adaptive: bool = flag(
         "Weigh the penalty by a first ridge estimate, so that voxels that are strong in it are "
@@ -196,38 +217,38 @@ class Model(Coded, Reported, Meshed, Maps):
         "fold|training-set",
         "Refit that ridge estimate in each fold, or fit it once, which makes the cross-validated "
         "error optimistic.",
-        "fold",
+        defaults.ADAPTIVE_SCOPE,
     )
-    standardize: bool = flag("Scale voxels to unit variance; --no-standardize only centres.", True)
     diagnosis: str | None = option(
         v.text,
         "COLUMN",
         "Also test how well the predicted score separates the two levels of this column.",
     )
-    positive: str | None = option(
-        v.text,
-        "LEVEL",
-        "Which of two levels is the case. Not needed for 0/1, no/yes or false/true.",
-    )
     tol: float = option(
         v.number(1e-13, 0.5),
         "X",
         "How near the final fit must come to its optimum, as a relative duality gap.",
-        1e-6,
+        defaults.TOL,
     )
     cv_tol: float = option(
-        v.number(1e-13, 0.5), "X", "The relative duality gap for tuning fits.", 1e-4
+        v.number(1e-13, 0.5), "X", "The relative duality gap for tuning fits.", defaults.CV_TOL
     )
-    max_iter: int = option(v.integer(1), "N", "Iterations allowed for each fit.", 10_000)
     solver: str = option(
         v.choice("auto", "reference"),
         "auto|reference",
         "Use fsgl's own solver, or the paper's slower ADMM.",
-        "auto",
+        defaults.SOLVER,
     )
-    eps_abs: float = option(v.positive, "X", "The reference solver's absolute tolerance.", 1e-6)
-    eps_rel: float = option(v.positive, "X", "The reference solver's relative tolerance.", 1e-4)
+    eps_abs: float = option(
+        v.positive, "X", "The reference solver's absolute tolerance.", defaults.EPS_ABS
+    )
+    eps_rel: float = option(
+        v.positive, "X", "The reference solver's relative tolerance.", defaults.EPS_REL
+    )
 
+
+@dataclass(frozen=True, kw_only=True)
+class Model(Tuning, Analysis):
     def __post_init__(self) -> None:
         if self.adjust is None:
             object.__setattr__(self, "adjust", "both" if self.has_roles else "outcome")

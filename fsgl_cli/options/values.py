@@ -7,7 +7,7 @@ import math
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -152,6 +152,7 @@ class Template:
 
     text: str
     base: Path = Path()
+    listed: tuple[Path, ...] = ()  # from Python, in its place: a map for each row, or one for all
 
     @property
     def columns(self) -> list[str]:
@@ -164,7 +165,7 @@ class Template:
     def keeping(self, name: str) -> "Template":
         """With this placeholder left in the path, and not taken for a column."""
         text = PLACEHOLDER.sub(lambda m: f"{{{m[0]}}}" if m[1] == name else m[0], self.text)
-        return Template(text, self.base)
+        return replace(self, text=text)
 
     def fill(
         self,
@@ -187,7 +188,7 @@ class Template:
         return next((p for p in (absolute(base, o) for o in others) if exists(p)), found)
 
     def relative_to(self, base: Path) -> str:
-        if self.is_cell or os.path.isabs(os.path.expanduser(self.text)):
+        if self.listed or self.is_cell or os.path.isabs(os.path.expanduser(self.text)):
             return self.text
         prefix = relative(os.path.realpath(self.base), base).replace("{", "{{").replace("}", "}}")
         return f"{prefix}/{self.text.removeprefix('./')}"

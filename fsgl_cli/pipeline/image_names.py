@@ -10,8 +10,8 @@ from fsgl_cli.io.tables.subjects import read_cohort
 from fsgl_cli.notices import silenced
 from fsgl_cli.options.declare import Given
 from fsgl_cli.pipeline.wiring import ImageNames, Pipeline
-from fsgl_cli.spaces.base import ImageFormat, Space
-from fsgl_cli.spaces.formats import format_of_maps, stored_format
+from fsgl_cli.spaces.anatomical import AnatomicalFormat, AnatomicalSpace
+from fsgl_cli.spaces.formats import anatomical_format, stored_format
 from fsgl_cli.stored.results import RECORD, read_record
 from fsgl_cli.study import maps
 from fsgl_cli.study.plans import seedmap_plan
@@ -28,7 +28,7 @@ _TELLING_STEPS = (
 )
 
 
-def _data_file(step: str, image_format: ImageFormat, options: Any) -> Path | None:
+def _data_file(step: str, image_format: AnatomicalFormat, options: Any) -> Path | None:
     if step == "seedmap":
         return next(
             (r[0][0] for r in seedmap_plan.find_sources(image_format, options, Problems())[1]), None
@@ -43,21 +43,22 @@ def _data_file(step: str, image_format: ImageFormat, options: Any) -> Path | Non
     return next(iter(cohort.take(cohort.has_files([template])).paths(template)), None)
 
 
-def _mapped_form(config: Config) -> ImageFormat | None:
+def _mapped_form(config: Config) -> AnatomicalFormat | None:
     """That of seedmap's result, which outlasts the runs."""
     folder = Pipeline.of(config).output("seedmap")
     if folder is None or (record := read_record(folder / RECORD)) is None:
         return None
-    return stored_format(record["details"].get("space", {}), folder.joinpath)
+    found = stored_format(record["details"].get("space", {}), folder.joinpath)
+    return found if isinstance(found, AnatomicalFormat) else None
 
 
-def _space(config: Config, typed: dict[str, Given]) -> Space | None:
+def _space(config: Config, typed: dict[str, Given]) -> AnatomicalSpace | None:
     """A fault in the inputs is passed over here, and reported by the step that reads them."""
     pipeline, space = Pipeline.of(config, Path()), None
     for step in (step for step in _TELLING_STEPS if step in pipeline.steps):
         with suppress(InputError):
             options = pipeline.options(step, typed, linked=False)
-            image_format = format_of_maps(options)
+            image_format = anatomical_format(options)
             space = image_format.open_mask(None).space
             if path := _data_file(step, image_format, options):
                 return image_format.writing_as(image_format.open(path)).open_mask(None).space

@@ -14,6 +14,7 @@ from fsgl_cli.model.preparation.pipeline import is_large
 from fsgl_cli.options.commands import COMMANDS
 from fsgl_cli.options.declare import Given, entries
 from fsgl_cli.pipeline.wiring import Pipeline
+from fsgl_cli.spaces.anatomical import AnatomicalFormat
 from fsgl_cli.spaces.base import ImageFormat, Space
 from fsgl_cli.spaces.formats import format_of_maps
 from fsgl_cli.spaces.volume.space import VOLUMES, Volume
@@ -112,7 +113,7 @@ class _Preflight:
     def fit(self, options: Any) -> str:
         plan = plan_fit(options, self.upstream)
         self.image_format = format_of_maps(options)
-        self.fitted, data = plan.inputs, plan.inputs.dataset()
+        self.fitted, data = plan.inputs, plan.inputs.subjects
         self.learnt = Learnt(learn_codings(data.covariates, data.rows), data.design.roles)
         return self._model(
             plan.inputs,
@@ -137,16 +138,19 @@ class _Preflight:
             )
             first = maps.all_images(self.fitted.sources)[0] if self.fitted else images[0]
             space = self.fitted.space if self.fitted else None
-            (space or self.image_format.whole(first)).check(images, first.path, options.resample)
+            if space is None and isinstance(self.image_format, AnatomicalFormat):
+                space = self.image_format.whole(first)
+            if space:
+                space.check(images, first.path, options.resample)
         if self.fitted:
             known_outcomes(cohort.table, self.fitted.columns.kind, self.fitted.columns.diagnosis)
         return counted(len(cohort), "subject")
 
     def evaluate(self, options: Any) -> str:
         plan = plan_evaluate(options, self.upstream)
-        outer = len(plan.nested.items(range(1))) * (options.permutations + 1)
+        outer = len(plan.folds.items(plan.inputs.subjects, range(1))) * (options.permutations + 1)
         return self._model(
-            plan.inputs, options, outer * (options.folds * len(plan.nested.spec.methods) + 1)
+            plan.inputs, options, outer * (options.folds * len(plan.spec.methods) + 1)
         )
 
     def localize(self, options: Any) -> str:

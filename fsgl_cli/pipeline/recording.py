@@ -1,25 +1,23 @@
 """What every command does around its work: record, reuse, lock, cache and publish."""
 
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fsgl_cli.execution.keys import key_of
-from fsgl_cli.execution.local import forked_map
-from fsgl_cli.execution.runner import CachedRunner, ShardFinished
+from fsgl_cli.execution.runner import ShardFinished, TaskRunner
 from fsgl_cli.io.config import config_bytes
 from fsgl_cli.io.files import checksum
 from fsgl_cli.io.hemispheres import files_to_write
+from fsgl_cli.io.memory import held
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import command_of
 from fsgl_cli.options.declare import settings
 from fsgl_cli.options.running import Everywhere
 from fsgl_cli.options.values import relative
-from fsgl_cli.spaces.base import Space
 from fsgl_cli.stored import results
 from fsgl_cli.stored.results import ResultFile, ResultFolder
 from fsgl_cli.tasks import single_threaded
@@ -27,7 +25,7 @@ from fsgl_cli.tasks import single_threaded
 if TYPE_CHECKING:
     from fsgl_cli.report.page import Page
 
-MOST_DRAWING = 6  # processes; starting more takes longer than a figure
+Inputs = Sequence[Path | None] | Mapping[Path, str]  # or with checksums that were taken earlier
 Made = tuple[dict[Path, bytes], str, dict[str, Any]]  # files, a summary and details for the record
 
 
@@ -45,43 +43,37 @@ class CommandContext:
     """What a command works with: its result folder, the runner of its tasks, and its notices."""
 
     folder: ResultFolder
-    run: CachedRunner
+    run: TaskRunner
     notices: list[str]
     details: dict[str, Any] = field(default_factory=dict)  # for the record
-
-    def computed(self) -> None:
-        """Marks the end of the tasks. A shard stops here, for it writes no result."""
-        if self.run.shard is not None:
-            raise ShardFinished
 
     def write(self, name: str, data: bytes) -> None:
         self.folder.write(name, data)
 
-    def expect_report(self, space: Space, has_classes: bool) -> None:
-        """Lets a core that the tasks leave idle load what the report will need."""
-
-        def warm_up() -> None:
-            from fsgl_cli.report.warmup import warm_up
-
-            warm_up(space, has_classes)
-
-        self.run.when_idle(warm_up)
+    def write_all(self, files: Mapping[str, bytes], page: "Page") -> list[str]:
+        """With the page's report if it has one. Returns its summary."""
+        for name, data in files.items():
+            self.write(name, data)
+        if page.sections:
+            self.write_report(page)
+        return page.summary
 
     def write_report(self, page: "Page") -> None:
         from fsgl_cli.report.page import write_report
 
-        page.draw(partial(forked_map, jobs=min(self.run.jobs, MOST_DRAWING)))
         write_report(page, self.notices, self.write)
 
 
-def _record(options: Everywhere, base: Path, inputs: list[Path], extra: Any) -> dict[str, Any]:
-    command, sums = command_of(options), [checksum(path) for path in inputs]
+def _record(options: Everywhere, base: Path, inputs: Inputs, extra: Any) -> dict[str, Any]:
+    command, files = command_of(options), [path for path in inputs if path is not None]
+    sums = [inputs[path] if isinstance(inputs, Mapping) else checksum(path) for path in files]
+    names = [str(path) if held(path) is not None else relative(path, base) for path in files]
     return {
         "format_version": results.RECORD_VERSION,
         "command": command,
         "key": key_of(command, settings(options, None), sums, extra),
         "settings": settings(options, base),
-        "inputs": {relative(path, base): digest for path, digest in zip(inputs, sums, strict=True)},
+        "inputs": dict(zip(names, sums, strict=True)),
         "versions": results.versions(),
     }
 
@@ -92,9 +84,18 @@ def _reuse(record: dict[str, Any], location: Path) -> Summary:
     return Summary(record.get("summary", []), location, reused=True)
 
 
+def check_room(
+    options: Everywhere, inputs: Mapping[Path, str], main_files: tuple[str, ...]
+) -> None:
+    """Refuse now what `produce_folder` would refuse after the work."""
+    results.check_writable(options.out)
+    record = _record(options, options.out, inputs, None)
+    ResultFolder(options.out, record, options.overwrite, [*inputs]).reusable(main_files)
+
+
 def produce_folder(
     options: Everywhere,
-    inputs: Iterable[Path | None],
+    inputs: Inputs,
     main_files: tuple[str, ...],
     make: Callable[[CommandContext], list[str]],
     notices: list[str],
@@ -103,11 +104,11 @@ def produce_folder(
     """`make` returns the summary. The last of `main_files` is the one to point the user to."""
     out, files = options.out, [path for path in inputs if path is not None]
     shard = getattr(options, "shard", None)
-    record = {} if shard else _record(options, out, files, extra_key)
+    record = {} if shard else _record(options, out, inputs, extra_key)
     folder = ResultFolder(out, record, options.overwrite, files)
     with ExitStack() as resources, single_threaded():
         context = CommandContext(
-            folder, CachedRunner(folder.private / "tasks", options, resources), notices
+            folder, TaskRunner(folder.private / "tasks", options, resources), notices
         )
         if shard:
             results.check_writable(out)
@@ -119,7 +120,11 @@ def produce_folder(
             if old := folder.reusable(main_files):
                 return _reuse(old, out / main_files[-1])
             summary = make(context)
-            if not (folder.stage / "config.yaml").exists():
+            # A config cannot name what was in memory.
+            can_repeat = all(held(path) is None for path in files) and not any(
+                named.value.listed for named in getattr(options, "images", ())
+            )
+            if can_repeat and not (folder.stage / "config.yaml").exists():
                 context.write("config.yaml", config_bytes({record["command"]: record["settings"]}))
             record |= {"summary": summary, "notices": list(notices), "details": context.details}
             folder.publish()
@@ -131,10 +136,10 @@ def _tasks_beside(file: Path) -> Path:
 
 
 @contextmanager
-def file_runner(options: Everywhere) -> Iterator[CachedRunner]:
+def file_runner(options: Everywhere) -> Iterator[TaskRunner]:
     """For `produce_file`'s `make`. Its cache lasts until the file is written."""
     with ExitStack() as resources:
-        yield CachedRunner(_tasks_beside(options.out), options, resources)
+        yield TaskRunner(_tasks_beside(options.out), options, resources)
 
 
 def produce_file(

@@ -12,9 +12,9 @@ from fsgl_cli.errors import InputError
 from fsgl_cli.io import hemispheres
 from fsgl_cli.io.config import Config
 from fsgl_cli.io.tables.cells import name_key
-from fsgl_cli.options.commands import COMMANDS, NOT_FOR_LOCALIZE, STEPS
-from fsgl_cli.options.declare import Given, Raw, build, entries
-from fsgl_cli.options.model import Atlased, Maps, Model
+from fsgl_cli.options.commands import COMMANDS, STEPS
+from fsgl_cli.options.declare import Given, Raw, accepted, build, entries
+from fsgl_cli.options.model import Analysis, Atlased, Maps, Model
 from fsgl_cli.options.running import Cluster, Distributed
 from fsgl_cli.options.runs import Runs
 from fsgl_cli.options.subjects import Subjects
@@ -30,8 +30,7 @@ _FROM_FIT = {
     "build-fusion": {"mask", "mesh"},
     "predict": {*entries(Maps), "categorical", "random-seed"},
     "evaluate": {*entries(Model), "blend", "random-seed"},
-    "localize": {*entries(Model), *entries(Atlased), "random-seed"}
-    - {*_CANDIDATES, *NOT_FOR_LOCALIZE},
+    "localize": {*entries(Analysis), *entries(Atlased), "random-seed"} - _CANDIDATES,
     "compare": {*entries(Model), "random-seed"} - _CANDIDATES - {"lambda", "adaptive"},
 }
 
@@ -141,7 +140,7 @@ class Pipeline:
         self, step: str, command_line: dict[str, Given], linked: bool = True
     ) -> dict[str, Given]:
         """Without `linked`, inputs stay the config's, as they are before anything has run."""
-        config, keys = self.config, entries(COMMANDS[step])
+        config, keys = self.config, accepted(COMMANDS[step])
         fit, own = config.sections.get("fit", {}), config.sections.get(step, {})
         given = ({"mesh": self.mesh} if self.mesh else {}) | config.top
         if step in STEPS and (self.has_sections or self.whole):

@@ -10,7 +10,7 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.inference.localization.significance import Localization
 from fsgl_cli.io.tables.table import table_bytes
-from fsgl_cli.model.interpretation import clusters, peak
+from fsgl_cli.model.interpretation import clusters, plateau
 from fsgl_cli.model.tuning.layout import Layout
 from fsgl_cli.model.tuning.trained import Trained
 from fsgl_cli.spaces.features import Features
@@ -87,10 +87,10 @@ def _clusters_of(
     headings = _map_heading(features) | {
         "cluster": "Cluster",
         "n_voxels": words.count_heading,
-        **words.size_columns,
+        **words.cluster_columns,
         "sign": "Sign",
         signed.column: signed.heading,
-        **words.place_columns,
+        **words.peak_columns,
         "region": "Region at peak",
         **{other.column: other.heading for other in others},
     }
@@ -100,9 +100,9 @@ def _clusters_of(
         features.by_level(signed.values).items(), features.split(np.arange(len(features)))
     )
     for (level, vector), (name, space, index) in parts:
-        values, positions, in_union = vector[index], space.positions, space.index_in(union)
+        values, in_union = vector[index], space.index_in(union)
         for members in clusters(values, space.edges):
-            top = peak(members, values, positions)
+            top = space.middle_of(plateau(members, values))
             rows.append(
                 {
                     "level": level,

@@ -1,14 +1,15 @@
 """A report as data, and as one HTML file that loads nothing. The template escapes all text."""
 
 import base64
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import json
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from fsgl_cli.io.files import json_bytes, read_json
+from fsgl_cli.io.files import json_bytes
 from fsgl_cli.report.methods.references import cited_in
 from fsgl_cli.text import shown
 from fsgl_cli.version import __version__
@@ -57,19 +58,29 @@ class Page:
             "table", header=[headings[k] for k in keys], rows=cells, left=is_text, caption=caption
         )
 
-    def draw(self, each: Callable[..., Iterable[dict[str, bytes]]] = map) -> None:
-        """Make the figures' files. `each` is `map`, or does the same on several cores."""
-        # Plots take longest, and have two files. Starting with them keeps all cores busy.
-        names = sorted(self.undrawn, key=lambda name: -len(self.undrawn[name]))
-        for name, formats in zip(names, each(dict, map(self.undrawn.pop, names)), strict=True):
-            self.files |= {f"figures/{name}.{suffix}": data for suffix, data in formats.items()}
+    def draw(self) -> None:
+        """Make the figures' files."""
+        for name in list(self.undrawn):
+            drawn = self.undrawn.pop(name).items()
+            self.files |= {f"figures/{name}.{suffix}": data for suffix, data in drawn}
+
+    def main_figure(self) -> tuple[bytes, str] | None:
+        """The first, as PNG, with its caption."""
+        for block in (b for s in self.sections for b in s["blocks"] if b["kind"] == "figure"):
+            data = self.files.get(block["file"]) or self.undrawn[Path(block["file"]).stem]["png"]
+            return data, block["caption"]
+        return None
+
+    @classmethod
+    def from_files(cls, read: Callable[[str], bytes]) -> "Page":
+        page = cls(**json.loads(read(CONTENTS)))
+        names = [b["file"] for section in page.sections for b in section["blocks"] if "file" in b]
+        page.files = {name: read(name) for name in names}
+        return page
 
     @classmethod
     def load(cls, folder: Path) -> "Page":
-        page = cls(**read_json(folder / CONTENTS))
-        names = [b["file"] for section in page.sections for b in section["blocks"] if "file" in b]
-        page.files = {name: (folder / name).read_bytes() for name in names}
-        return page
+        return cls.from_files(lambda name: (folder / name).read_bytes())
 
 
 def write_report(

@@ -5,8 +5,10 @@ other share a file.
 """
 
 import os
+import re
 import stat
 import tempfile
+import zlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -45,6 +47,17 @@ def _has_room(folder: str) -> bool:
     return True
 
 
+@cache
+def _class_digest() -> str:
+    """numba's cache names its arguments' classes, and raises if an upgrade has renamed one."""
+    folder = Path(__file__).parent
+    found = sorted(
+        (path.relative_to(folder).as_posix(), re.findall(rb"(?m)^class (\w+)", path.read_bytes()))
+        for path in folder.rglob("[a-z]*.py")
+    )
+    return f"{zlib.crc32(repr(found).encode()):08x}"
+
+
 def _cached(function: Function) -> Any:
     """The kernel with numba's own choice of cache, or None if that cannot be written."""
     try:
@@ -67,5 +80,6 @@ def _cached_in_scratch(function: Function) -> Any:
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code if there is anywhere to keep it."""
+    function.__qualname__ += f"_{_class_digest()}"  # which names the cache's files
     compiled = _cached(function) or _cached_in_scratch(function)
     return cast(Function, compiled or numba.njit(**_FLAGS)(function))  # type: ignore[call-overload]

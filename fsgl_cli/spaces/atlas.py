@@ -5,7 +5,8 @@ from pathlib import Path
 
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.tables.table import read_table
-from fsgl_cli.spaces.base import ImageFile, ImageFormat, Space
+from fsgl_cli.spaces.anatomical import AnatomicalFormat, geometry_of
+from fsgl_cli.spaces.base import ImageFile, Space
 from fsgl_cli.spaces.labels import one_label_each
 
 
@@ -15,7 +16,7 @@ class Atlas:
     names: dict[int, str]
 
     @classmethod
-    def open(cls, image_format: ImageFormat, path: Path, names_path: Path | None) -> "Atlas":
+    def open(cls, image_format: AnatomicalFormat, path: Path, names_path: Path | None) -> "Atlas":
         image = image_format.open(path)
         if names_path is None:
             return cls(image, next(iter(image_format.label_names(image)), {}))
@@ -37,5 +38,5 @@ class Atlas:
         """The name of each feature's region."""
         return [
             self.names.get(label, f"label {label}") if label else "unlabelled"
-            for label in one_label_each(self.image, space).tolist()
+            for label in one_label_each(self.image, geometry_of(space, "--atlas")).tolist()
         ]

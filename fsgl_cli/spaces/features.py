@@ -7,7 +7,7 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.files import safe_name
-from fsgl_cli.spaces.base import Layer, Space, SpaceWords
+from fsgl_cli.spaces.base import Layer, Locate, Space, SpaceWords
 
 
 def map_stem(stem: str, map_name: str, n_maps: int) -> str:
@@ -78,6 +78,19 @@ class Features:
         for _, space, part in self.split(np.abs(np.atleast_2d(values)).sum(axis=0)):
             total[space.index_in(union)] += part
         return Layer("", union, total)
+
+    def stored_values(self, stem: str, locate: Locate) -> Array:
+        """What `files` wrote, for each of the levels if there are any."""
+        rows = [
+            np.concatenate(
+                [
+                    space.stored_values(map_stem(own, name, len(self.maps)), locate)
+                    for name, space in self.maps.items()
+                ]
+            )
+            for own in level_stems(stem, self.levels)
+        ]
+        return np.array(rows) if self.levels else rows[0]
 
     def files(self, stem: str, values: Array) -> dict[str, bytes]:
         stems = level_stems(stem, self.levels if values.ndim > 1 else ())

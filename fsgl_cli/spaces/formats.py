@@ -1,4 +1,4 @@
-"""Which form a command's images come in, and which a stored result has.
+"""Which format a command's images come in, and which a stored result has.
 
 The code for surfaces loads only when it is needed.
 """
@@ -6,11 +6,16 @@ The code for surfaces loads only when it is needed.
 from pathlib import Path
 from typing import Any
 
+from fsgl_cli.spaces.anatomical import AnatomicalFormat
 from fsgl_cli.spaces.base import ImageFormat, Locate
 from fsgl_cli.spaces.volume.space import VOLUMES
 
 
 def format_of_maps(options: object) -> ImageFormat:
+    return anatomical_format(options)
+
+
+def anatomical_format(options: object) -> AnatomicalFormat:
     mesh = getattr(options, "mesh", None)
     if mesh is None:
         return VOLUMES

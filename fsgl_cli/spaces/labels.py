@@ -5,15 +5,16 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError
 from fsgl_cli.notices import notify
-from fsgl_cli.spaces.base import ImageFile, Space
+from fsgl_cli.spaces.anatomical import Geometry
+from fsgl_cli.spaces.base import ImageFile
 
 
-def holds_labels(image: ImageFile, space: Space) -> bool:
+def holds_labels(image: ImageFile, space: Geometry) -> bool:
     """As against maps or masks. Only a surface file can hold several parcellations."""
     return image.n_volumes == 1 or bool(space.image_format.label_names(image))
 
 
-def read_labels(image: ImageFile, space: Space, number: int | None = None) -> Array:
+def read_labels(image: ImageFile, space: Geometry, number: int | None = None) -> Array:
     """`number` counts the file's parcellations from 1."""
     if number is None and image.n_volumes > 1:
         notify(f"{image.path} holds {image.n_volumes} parcellations, of which the first is used.")
@@ -36,7 +37,7 @@ def chosen_volumes(image: ImageFile, numbers: tuple[int, ...], option: str) -> l
     return sorted(set(numbers)) or list(range(1, image.n_volumes + 1))
 
 
-def largest_component(image: ImageFile, space: Space, components: tuple[int, ...] = ()) -> Array:
+def largest_component(image: ImageFile, space: Geometry, components: tuple[int, ...] = ()) -> Array:
     """Each voxel's largest volume, counted from 1; 0 where all are zero."""
     allowed = chosen_volumes(image, components, "--components")
     label, best = np.zeros(len(space), dtype=np.int64), np.full(len(space), -np.inf)
@@ -48,7 +49,7 @@ def largest_component(image: ImageFile, space: Space, components: tuple[int, ...
     return np.asarray(label * has_data)
 
 
-def one_label_each(image: ImageFile, space: Space, components: tuple[int, ...] = ()) -> Array:
+def one_label_each(image: ImageFile, space: Geometry, components: tuple[int, ...] = ()) -> Array:
     """A label image's labels, or else each feature's largest map."""
     if image.n_volumes == 1:
         return read_labels(image, space)
@@ -61,7 +62,7 @@ def one_label_each(image: ImageFile, space: Space, components: tuple[int, ...] =
 
 
 def read_stack(
-    image: ImageFile, space: Space, above: float | None = None, components: tuple[int, ...] = ()
+    image: ImageFile, space: Geometry, above: float | None = None, components: tuple[int, ...] = ()
 ) -> Array:
     """Voxels by volumes. Without a threshold, each volume must be a binary mask."""
     allowed, columns = chosen_volumes(image, components, "--components"), []
@@ -78,7 +79,7 @@ def read_stack(
     return np.column_stack(columns)
 
 
-def read_groups(image: ImageFile, space: Space) -> Array:
+def read_groups(image: ImageFile, space: Geometry) -> Array:
     """A label a voxel, where 0 is one more group; or for a 4D stack, voxels by groups."""
     tables = space.image_format.label_names(image)
     parcellated = image.n_volumes == 1 or any(len(names) > 1 for names in tables)

@@ -2,7 +2,6 @@
 
 import io
 import zipfile
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ from fsgl_cli.io.files import (
     json_bytes,
     read_json,
 )
+from fsgl_cli.io.memory import held
 from fsgl_cli.model.covariates import Adjustment, Coding
 from fsgl_cli.model.diagnosis import Threshold
 from fsgl_cli.model.levels import TwoLevels
@@ -31,7 +31,7 @@ from fsgl_cli.model.outcomes import OutcomeKind, stored_kind
 from fsgl_cli.model.outcomes.base import Baseline
 from fsgl_cli.model.preparation.pipeline import Preparation
 from fsgl_cli.model.preparation.scaling import Scaling
-from fsgl_cli.spaces.features import Features, level_stems, map_stem
+from fsgl_cli.spaces.features import Features, map_stem
 from fsgl_cli.spaces.formats import stored_format
 from fsgl_cli.stored.results import RECORD, current_file, read_record
 
@@ -95,7 +95,7 @@ def _arrays_bytes(arrays: dict[str, Array]) -> bytes:
     return buffer.getvalue()
 
 
-def save_model(model: StoredModel, write: Callable[[str, bytes], None]) -> None:
+def model_files(model: StoredModel) -> dict[str, bytes]:
     features, linear, union = model.features, model.linear, model.features.union
     maps = {
         "weights": linear.weights(len(features)),
@@ -132,8 +132,7 @@ def save_model(model: StoredModel, write: Callable[[str, bytes], None]) -> None:
         "training_ids": sorted(model.training_ids),
         "training_sets": model.training_sets,
     }
-    for name, data in (files | {"model.json": json_bytes(described)}).items():
-        write(name, data)
+    return files | {"model.json": json_bytes(described)}
 
 
 class _Folder:
@@ -158,25 +157,16 @@ class _Folder:
         self.files.append(file)
         return file
 
-    def _stem(self, stem: str, name: str) -> str:
-        return map_stem(stem, name, len(self.described["maps"]))
-
     def features(self, levels: tuple[str, ...]) -> Features:
         image_format = stored_format(self.described.get("space", {}), self.locate)
         return Features(
             {
-                name: image_format.stored_space(self._stem("mask", name), self.locate)
+                name: image_format.stored_space(
+                    map_stem("mask", name, len(self.described["maps"])), self.locate
+                )
                 for name in self.described["maps"]
             },
             levels,
-        )
-
-    def values(self, stem: str, features: Features) -> Array:
-        return np.concatenate(
-            [
-                space.stored_values(self._stem(stem, name), self.locate)
-                for name, space in features.maps.items()
-            ]
         )
 
 
@@ -197,11 +187,8 @@ def _design_of_version_1(folder: _Folder) -> dict[str, str]:
 def _model_in(folder: _Folder) -> StoredModel:
     described, kind = folder.described, stored_kind(folder.described)
     features = folder.features(kind.map_levels)
-    weights, coef = (
-        kind.stacked([folder.values(own, features) for own in level_stems(stem, features.levels)])
-        for stem in ("weights", "coef")
-    )
-    mean = folder.values("mean", features)
+    weights, coef = (features.stored_values(stem, folder.locate) for stem in ("weights", "coef"))
+    mean = replace(features, levels=()).stored_values("mean", folder.locate)
     adjustment = _adjustment(described["covariates"])
     if described["format_version"] == 1:
         preparation, level = _from_version_1(folder, weights, mean)
@@ -237,6 +224,8 @@ def _model_in(folder: _Folder) -> StoredModel:
 
 def load_model(path: Path) -> tuple[StoredModel, list[Path]]:
     """The model, and the files that it was read from."""
+    if (model := held(path)) is not None:
+        return model, [path]
     folder = _Folder(path.parent if path.name == "model.json" else path)
     try:
         return _model_in(folder), folder.files
@@ -244,3 +233,11 @@ def load_model(path: Path) -> tuple[StoredModel, list[Path]]:
         raise InputError(
             f"{folder.path}: incomplete or damaged ({error!r}). Restore it, or refit."
         ) from None
+
+
+def stored_map(folder: Path, model: StoredModel, stem: str) -> Array | None:
+    """One that predictions do not need, and that a folder may lack."""
+    try:
+        return model.features.stored_values(stem, lambda name: current_file(folder, name))
+    except (InputError, FileNotFoundError):
+        return None

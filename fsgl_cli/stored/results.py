@@ -172,12 +172,13 @@ class ResultFolder:
         return [
             name
             for name, digest in old["outputs"].items()
-            if self._owns(name)
+            if self.owns(name)
             and (self.path / name).is_file()
             and checksum(self.path / name) != digest
         ]
 
-    def _owns(self, name: str) -> bool:
+    @staticmethod
+    def owns(name: str) -> bool:
         return not Path(name).is_absolute() and ".." not in Path(name).parts
 
     def _check_room(self, names: list[str], old: dict[str, Any] | None) -> None:
@@ -218,10 +219,10 @@ class ResultFolder:
             old = read_record(self.path / RECORD)
             sources = {os.path.realpath(path) for path in self.inputs}
             for name in old["outputs"].keys() - new["outputs"].keys() if old else ():
-                if self._owns(name) and os.path.realpath(self.path / name) not in sources:
+                if self.owns(name) and os.path.realpath(self.path / name) not in sources:
                     (self.path / name).unlink(missing_ok=True)
             for name in [*new["outputs"], RECORD]:
-                if self._owns(name) and (self.ready / name).exists():
+                if self.owns(name) and (self.ready / name).exists():
                     (self.path / name).parent.mkdir(parents=True, exist_ok=True)
                     (self.ready / name).replace(self.path / name)
         shutil.rmtree(self.ready, ignore_errors=True)

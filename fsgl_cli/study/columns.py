@@ -14,7 +14,7 @@ from fsgl_cli.model.covariates import Covariate, adjusted_share
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.model.outcomes import KINDS, OutcomeKind, kind_of
 from fsgl_cli.notices import notify
-from fsgl_cli.options.model import Model
+from fsgl_cli.options.model import Analysis, Model
 from fsgl_cli.study.outcome_column import OutcomeColumn, cases, two_levels
 from fsgl_cli.study.roles import read_design
 
@@ -95,7 +95,7 @@ def _changing(covariates: list[Covariate], design: StudyDesign) -> list[Covariat
     return list(kept.values())
 
 
-def read_columns(table: Table, options: Model, roles: Roles) -> Columns:
+def read_columns(table: Table, options: Analysis, roles: Roles) -> Columns:
     """For subjects who have the outcome, the covariates and what the roles need."""
     problems, covariates = Problems(), []
     names = [name_key(name) for name in options.covariates]
@@ -126,15 +126,16 @@ def read_columns(table: Table, options: Model, roles: Roles) -> Columns:
     diagnosis = case = None
     with problems.caught():
         design = read_design(table, roles)
-    if options.diagnosis and not KINDS[options.loss].takes_diagnosis:
+    column = options.diagnosis if isinstance(options, Model) else None
+    if column and not KINDS[options.loss].takes_diagnosis:
         notify(
             f"--diagnosis is not used with the {options.loss} loss, which has its own ROC analysis."
         )
-    elif options.diagnosis:
+    elif column:
         with problems.caught():
-            diagnosis = two_levels(table, options.diagnosis, options.positive)
+            diagnosis = two_levels(table, column, options.positive)
             case = cases(table, diagnosis)
     problems.raise_any()
-    if case is not None and options.adjust != "both":
+    if case is not None and isinstance(options, Model) and options.adjust != "both":
         _warn_of_matching(options, case, covariates)
     return Columns(y, kind, tuple(_changing(covariates, design)), design, diagnosis, case)

@@ -8,9 +8,9 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.connectivity import ward
 from fsgl_cli.connectivity.cleaning import BLOCK, Cleaning, unit_series
 from fsgl_cli.execution.progress import progress
-from fsgl_cli.execution.runner import CachedRunner
+from fsgl_cli.execution.runner import TaskRunner
 from fsgl_cli.io.bids.runs import BoldRun
-from fsgl_cli.spaces.base import Space
+from fsgl_cli.spaces.anatomical import AnatomicalSpace
 from fsgl_cli.study import maps
 from fsgl_cli.study.plans.groups import GroupsPlan
 from fsgl_cli.tasks import Result
@@ -27,7 +27,7 @@ def _standardised(series: Array, cleaning: Cleaning, weight: float, exact: bool)
     return block
 
 
-def run_block(shared: tuple[Space, bool], weighted: tuple[BoldRun, float]) -> Result:
+def run_block(shared: tuple[AnatomicalSpace, bool], weighted: tuple[BoldRun, float]) -> Result:
     (space, exact), (run, weight) = shared, weighted
     return {"block": _standardised(space.series(run), run.cleaning, weight, exact)}
 
@@ -50,7 +50,7 @@ class _Sum:
 
 
 def correlate(
-    plan: GroupsPlan, exact: bool, runner: CachedRunner
+    plan: GroupsPlan, exact: bool, runner: TaskRunner
 ) -> tuple[ward.Gram | ward.Sketch, Array]:
     """With the features that have data. Each subject weighs the same, shared by volumes."""
     space, n = plan.space, plan.n_subjects

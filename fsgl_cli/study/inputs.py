@@ -1,22 +1,26 @@
 """The inputs that fit, evaluate and compare share, checked from tables and headers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.older_options import Guess
+from fsgl_cli.design.roles import Roles
 from fsgl_cli.errors import DataError, InputError, Problems, about, counted
 from fsgl_cli.inference.headline import Scoring
+from fsgl_cli.io.images.volumes import open_volume
 from fsgl_cli.io.tables.subjects import Cohort, cohort_of, read_cohort
 from fsgl_cli.io.tables.table import Table
 from fsgl_cli.model.covariates import check_independent
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.outcomes import KINDS
-from fsgl_cli.model.within_person import centred_within_people
+from fsgl_cli.model.within_person import as_changes
 from fsgl_cli.notices import notify
-from fsgl_cli.options.model import Maps, Model
+from fsgl_cli.options.model import Analysis, Maps, Model
+from fsgl_cli.spaces.anatomical import geometry_of
 from fsgl_cli.spaces.base import ImageFile, Space
 from fsgl_cli.spaces.formats import format_of_maps
 from fsgl_cli.spaces.labels import read_groups
@@ -55,27 +59,25 @@ class Upstream:
         return cohort_of(self.table, options, people)
 
 
-@dataclass
+@dataclass(frozen=True)
 class StudyInputs:
+    """The maps' sources and their space are absent only where an earlier step will make them."""
+
     cohort: Cohort
     columns: Columns
-    is_test: Array
-    sources: dict[str, MapSource] = field(default_factory=dict)
-    space: Space | None = None
-    groups: Array | None = None
-    files: list[Path] = field(default_factory=list)
-    groups_file: ImageFile | None = None
+    subjects: Phenotypes  # its rows are the training subjects
+    sources: dict[str, MapSource]
+    space: Space | None
+    groups: Array | None
+    groups_file: ImageFile | None
+    files: list[Path]
 
-    def dataset(self, X: Array | None = None, map_sizes: tuple[int, ...] = ()) -> Dataset:
-        """Its rows are the training subjects. Planning needs no images. X may change."""
-        c, X = self.columns, np.empty((len(self.cohort), 0)) if X is None else X
-        rows = np.flatnonzero(~self.is_test)
-        return centred_within_people(
-            Dataset(X, c.y, rows, c.kind, c.covariates, c.design, map_sizes)
-        )
+    @property
+    def is_test(self) -> Array:
+        return ~np.isin(np.arange(len(self.cohort)), self.subjects.rows)
 
 
-def _check_training(data: Dataset, has_folds: bool) -> None:
+def _check_training(data: Phenotypes, has_folds: bool) -> None:
     if len(data.rows) < 3:
         raise DataError(
             f"only {counted(len(data.rows), 'subject')} to train on; at least 3 are needed."
@@ -116,27 +118,53 @@ def _check_training(data: Dataset, has_folds: bool) -> None:
         warn_of_mixed_sites(data)
 
 
-def _check_options(options: Model, problems: Problems) -> None:
+def _check_options(options: Analysis, problems: Problems) -> None:
     if options.pair and (options.alpha or options.gamma):
         problems.add("Give --pair, or --alpha and --gamma, not both.")
+    if not isinstance(options, Model):
+        return
     if options.adjust == "both" and not (options.covariates or options.has_roles):
         notify("--adjust both does nothing without --covariates.")
     if options.solver == "reference" and not KINDS[options.loss].takes_reference_solver:
         problems.add("--solver reference takes the squared loss only.")
 
 
-def plan_study(options: Model, seed: int, with_test: bool, upstream: Upstream) -> StudyInputs:
-    problems, files = Problems(), [options.subjects] if options.subjects else []
+def _checked_subjects(
+    cohort: Cohort, is_test: Array, options: Analysis, roles: Roles, guesses: list[Guess]
+) -> tuple[Columns, Phenotypes]:
+    columns, rows = read_columns(cohort.table, options, roles), np.flatnonzero(~is_test)
+    check_sites(cohort.table, columns.design.take(rows))
+    if not options.scores_folds:
+        guesses = [guess for guess in guesses if guess.option != "--fold-column"]
+    warn_of_guesses(guesses, columns.design, columns.y)
+    subjects = as_changes(
+        Phenotypes(columns.y, rows, columns.kind, columns.covariates, columns.design)
+    )
+    with about(cohort.table.path):
+        _check_training(subjects, has_folds=isinstance(options, Model))
+    return columns, subjects
+
+
+def _groups(image: ImageFile, space: Space, options: Analysis) -> Array:
+    groups = read_groups(image, geometry_of(space, "--groups"))
+    overlap = groups.ndim == 2 and groups.sum(axis=1).max() > 1
+    if overlap and isinstance(options, Model) and options.solver == "reference":
+        raise InputError(f"{options.groups}: --solver reference takes disjoint groups only.")
+    return groups
+
+
+def plan_study(options: Analysis, seed: int, with_test: bool, upstream: Upstream) -> StudyInputs:
+    problems, image_format = Problems(), format_of_maps(options)
     _check_options(options, problems)
-    image_format, mask, groups_image, plan, cohort = format_of_maps(options), None, None, None, None
+    mask = groups_file = background = cohort = None
     with problems.caught():
         mask = None if upstream.makes_mask(options.mask) else image_format.open_mask(options.mask)
     with problems.caught():
         if options.groups is not None and options.groups not in upstream.files:
-            groups_image = image_format.open(options.groups)
+            groups_file = image_format.open(options.groups)
     with problems.caught():
         if options.background is not None:
-            files += image_format.open_background(options.background).files
+            background = open_volume(options.background, "a background")
     with problems.caught():
         everyone = upstream.cohort(options)
         roles, guesses = settle_roles(everyone, options)
@@ -146,46 +174,33 @@ def plan_study(options: Model, seed: int, with_test: bool, upstream: Upstream) -
         cohort = cohort if with_test else cohort.take(~cohort.among(test))
         cohort = cohort.complete([options.outcome, *options.covariates, *needed_by(roles)])
         cohort = with_two_scans(cohort, roles, cohort.among(test))
-        columns = read_columns(cohort.table, options, roles)
-        plan = StudyInputs(cohort, columns, cohort.among(test), files=files)
-        check_sites(cohort.table, columns.design.take(np.flatnonzero(~plan.is_test)))
-        if not options.scores_folds:
-            guesses = [guess for guess in guesses if guess.option != "--fold-column"]
-        warn_of_guesses(guesses, columns.design, columns.y)
-        with about(cohort.table.path):
-            _check_training(plan.dataset(), options.has_folds)
+        columns, subjects = _checked_subjects(cohort, cohort.among(test), options, roles, guesses)
     sources: dict[str, MapSource] = {}
     if cohort is not None and not upstream.makes_maps:
         with problems.caught():
             templates = maps.map_templates(cohort, options.images)
             with problems.caught():
                 cohort.with_files(templates.values(), False)
-            sources = maps.open_maps(
-                image_format, cohort.take(cohort.has_files(templates.values())), templates
-            )
-    space, groups = mask[1] if mask else None, None
+            present = cohort.take(cohort.has_files(templates.values()))
+            sources = maps.open_maps(image_format, present, templates)
+    space, groups, images = mask.space if mask else None, None, maps.all_images(sources)
     with problems.caught():
-        if mask and (images := maps.all_images(sources)):
-            space = mask[1].suited_to(images, mask[0], options.resample)
-            if options.background is not None:
-                space.check_background(options.background)
+        if mask and images:
+            space = mask.space.suited_to(images, mask.image, options.resample)
+            if background:
+                geometry_of(space, "--background").check_background(background)
         if mask and space and options.fusion is not None:
-            space.check_fusion_file(options.fusion, mask.image.path)
-            files.append(options.fusion)
-        if space and groups_image is not None:
-            groups = read_groups(groups_image, space)
-            if groups.ndim == 2 and groups.sum(axis=1).max() > 1 and options.solver == "reference":
-                raise InputError(
-                    f"{options.groups}: --solver reference takes disjoint groups only."
-                )
+            geometry_of(space, "--fusion").check_fusion_file(options.fusion, mask.image.path)
+        if space and groups_file is not None:
+            groups = _groups(groups_file, space, options)
     problems.raise_any()
-    assert plan is not None
+    assert cohort is not None
     opened: list[ImageFile | None] = [
-        mask[0] if mask else None,
-        groups_image,
-        *maps.all_images(sources),
+        background,
+        mask.image if mask else None,
+        groups_file,
+        *images,
     ]
+    files = [path for path in (options.subjects, options.fusion) if path]
     files += [path for image in opened if image for path in image.files]
-    plan.sources, plan.space, plan.groups = sources, space, groups
-    plan.groups_file = groups_image
-    return plan
+    return StudyInputs(cohort, columns, subjects, sources, space, groups, groups_file, files)

@@ -11,8 +11,9 @@ from fsgl_cli.execution.progress import progress
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.model.preparation.pipeline import varying_columns
+from fsgl_cli.model.within_person import centre_within_people
 from fsgl_cli.notices import notify
-from fsgl_cli.options.model import Model
+from fsgl_cli.options.model import Analysis
 from fsgl_cli.spaces.base import Space, SpaceWords
 from fsgl_cli.spaces.features import Features
 from fsgl_cli.study import maps
@@ -26,12 +27,11 @@ class Study:
     data: Dataset  # its rows are the training subjects
     features: Features
     map_checks: dict[str, MapCheck]
-    groups: Array | None
-    group_names: list[tuple[str, str]]  # the map and label of each value, or column, of `groups`
+    group_names: list[tuple[str, str]]  # the map and label of each value, or column, of the groups
 
 
 def _usable_features(X: Array, inputs: StudyInputs, words: SpaceWords, mask: Path | None) -> Array:
-    rows = np.flatnonzero(~inputs.is_test)
+    rows = inputs.subjects.rows
     n_lacking = np.zeros(X.shape[1], dtype=np.int32)
     for row in rows:
         n_lacking += ~np.isfinite(X[row])
@@ -76,7 +76,7 @@ def _groups_over(
     return np.hstack(blocks), [(name, volume) for name in names for volume in volumes]
 
 
-def load_study(inputs: StudyInputs, options: Model, jobs: int = 1) -> Study:
+def load_study(inputs: StudyInputs, options: Analysis, jobs: int = 1) -> Study:
     mask, cohort, names = inputs.space, inputs.cohort, list(inputs.sources)
     assert mask is not None
     with progress("Reading maps", len(cohort) * len(names)) as advance:
@@ -88,9 +88,11 @@ def load_study(inputs: StudyInputs, options: Model, jobs: int = 1) -> Study:
     X = X if keep.all() else np.compress(keep, X, axis=1)
     check_gaps(X, np.flatnonzero(inputs.is_test), cohort.ids, cohort.table.path)
     features = Features(dict.fromkeys(names, mask), inputs.columns.kind.map_levels).keep(keep)
-    checks = check_maps(X, features, cohort.ids, np.flatnonzero(~inputs.is_test))
-    data = inputs.dataset(X, features.map_sizes)
-    if inputs.groups is None:
-        return Study(inputs, data, features, checks, None, [])
-    grouped = _groups_over(features, mask, inputs.groups, options.group_scope == "across")
-    return Study(inputs, data, features, checks, *grouped)
+    checks = check_maps(X, features, cohort.ids, inputs.subjects.rows)
+    centre_within_people(X, inputs.subjects)
+    groups, across = None, options.group_scope == "across"
+    group_names: list[tuple[str, str]] = []
+    if inputs.groups is not None:
+        groups, group_names = _groups_over(features, mask, inputs.groups, across)
+    structure = {"map_sizes": features.map_sizes, "groups": groups, "edges": features.edges}
+    return Study(inputs, Dataset.of(X, inputs.subjects, **structure), features, checks, group_names)

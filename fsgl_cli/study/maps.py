@@ -27,7 +27,7 @@ def by_name(given: Sequence[Named[Template]]) -> dict[str, Template]:
     names = [item.name.casefold() for item in given if item.name]
     if len(set(names)) < len(names) or 0 < len(names) < len(given):
         raise InputError("--images: several maps need a different name each, as in NAME=TEMPLATE.")
-    if not names and len({item.value for item in given}) > 1:
+    if not names and len({item.value.text for item in given}) > 1:
         notify(
             "--images was given several times without names, and the last one is used. For "
             "several maps of each subject, name them as in NAME=TEMPLATE."
@@ -117,7 +117,7 @@ class MapSource:
     @classmethod
     def open(cls, image_format: ImageFormat, cohort: Cohort, template: Template) -> "MapSource":
         paths = cohort.paths(template)
-        if cohort.as_meant(template).columns or not paths:
+        if cohort.as_meant(template).columns or len(template.listed) > 1 or not paths:
             return cls(
                 open_all(paths, lambda path: image_format.open_map(path, "a subject's map")), None
             )

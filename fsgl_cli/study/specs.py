@@ -1,6 +1,4 @@
-"""From a command's options to the recipe that it trains, and what to warn of afterwards."""
-
-from dataclasses import replace
+"""From a command's options to the specification that it trains, and what to warn of afterwards."""
 
 from fsgl_cli.errors import counted
 from fsgl_cli.model.outcomes import KINDS
@@ -8,27 +6,25 @@ from fsgl_cli.model.preparation.step import PreparationOptions
 from fsgl_cli.model.spec import ModelSpec, Pair, Solver, methods_of, pairs_of
 from fsgl_cli.model.tuning.trained import Trained
 from fsgl_cli.notices import notify
-from fsgl_cli.options.model import Model
+from fsgl_cli.options.model import Analysis, Model
 from fsgl_cli.study.loading import Study
 
 
-def _pairs(options: Model) -> list[Pair]:
+def pairs_in(options: Analysis) -> list[Pair]:
     pairs = options.pair or pairs_of(options.alpha, options.gamma, options.groups is not None)
     fusion_only = [(alpha, gamma) for alpha, gamma in pairs if gamma == 0]
     return [(alpha, gamma) if gamma else fusion_only[0] for alpha, gamma in pairs]  # one model
 
 
 def spec_of(options: Model) -> ModelSpec:
-    """Still without groups and edges, which `for_study` adds once the maps are read."""
     return ModelSpec(
-        methods_of(_pairs(options), options.adaptive),
+        methods_of(pairs_in(options), options.adaptive),
         lams=tuple(dict.fromkeys(options.lambda_)) or None,
         n_lams=options.n_lambdas,
         select=options.select,
         preparation=PreparationOptions(
             options.standardize,
-            remove_covariates=options.adjust == "both"
-            and not KINDS[options.loss].covariates_in_loss,
+            remove_covariates=options.adjust == "both" and not KINDS[options.loss].is_classes,
         ),
         ridge_lambda=options.ridge_lambda,
         adaptive_scope=options.adaptive_scope,
@@ -40,13 +36,12 @@ def spec_of(options: Model) -> ModelSpec:
     )
 
 
-def for_study(spec: ModelSpec, study: Study) -> ModelSpec:
-    if study.groups is None and any(method.has_group_term for method in spec.methods):
+def warn_of_missing_groups(spec: ModelSpec, study: Study) -> None:
+    if study.data.groups is None and any(method.has_group_term for method in spec.methods):
         feature = study.features.words.feature
         notify(
             f"Without --groups each {feature} is its own group, so the group term acts as a lasso."
         )
-    return replace(spec, groups=study.groups, edges=study.features.edges)
 
 
 def is_optimistic(trained: Trained, options: Model) -> bool:

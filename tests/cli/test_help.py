@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import pytest
 from click.testing import CliRunner
 
-from fsgl_cli.cli import topics
 from fsgl_cli.cli.main import main
-from fsgl_cli.options import commands
+from fsgl_cli.options import commands, topics
 from fsgl_cli.options.commands import COMMANDS
 from fsgl_cli.options.declare import entries, flag
 

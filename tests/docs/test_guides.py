@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 from tests.docs import stand_ins
 from tests.docs.pages import DOCS, follow
@@ -16,6 +17,7 @@ from tests.helpers import load, methods_of, record, tsv
 PATTERNS = {
     r"_(north|south|west)\b": "_LEVEL",
     r"^(train|test|no_images_test)_(n|mse|mae|r2?|(partial_)?p|relative_loss)(?=_|$)": r"\1_SCORE",
+    r"^test_within_(column|(lowest_|highest_|no_images_)?r|relative_loss)$": "test_within_SCORE",
     r"(?<=_minus_ridge)_(low|high)": "",
     r"_hemi-[LR]": "",
     r"\.func\.gii": ".nii.gz",
@@ -75,6 +77,19 @@ def test_every_guide_has_a_test():
 def test_the_first_analysis():
     assert dice_with_the_truth("model/coef.nii.gz") > 0.5
     assert min(map(gain, ("test", "nested", "results/predict"))) > 0.5
+
+
+def test_the_python_example_has_ten_lines(capsys):
+    example = re.search(r"```python\n(.*?)```", (DOCS / "python.md").read_text(), re.S)[1]
+    names = {}
+    exec(example.replace("n_lambdas=8", "n_lambdas=8, gamma=0.8, jobs=1"), names)
+    assert len(example.splitlines()) <= 10
+    assert re.search(
+        r"In 120 people from 3 sites, the maps removed [5-8]\d%", capsys.readouterr().out
+    )
+    assert names["model"].coef_img.get_fdata()[load("true_coef.nii.gz") > 0].mean() > 0
+    assert pyplot.gcf().axes
+    pyplot.close("all")
 
 
 def test_fmriprep():

@@ -17,7 +17,7 @@ def test_the_python_page_is_current_and_its_example_finds_the_effect():
     page = (ROOT / "docs/python.md").read_text()
     assert page == python_page(), "run `make docs`"
     names = {}
-    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
+    exec(re.findall(r"```python\n(.*?)```", page, re.S)[1], names)
     assert names["coefficients"][:2].mean() > 0.8 > 0.1 > np.abs(names["coefficients"][2:]).mean()
 
 

@@ -132,20 +132,3 @@ def test_granted_cores_follow_affinity():
         assert granted_cores() == 1
     finally:
         os.sched_setaffinity(0, allowed)
-
-
-def test_a_chore_is_done_once_while_a_core_is_spare(workers):
-    done = []
-    workers.chores.append(lambda: done.append(len(workers.workers)))
-    list(workers.run(remember, [], "key", "abc"))
-    assert done == []
-    ((elsewhere, _),) = workers.run(remember, [], "key", "d")
-    ((here, _),) = workers.run(remember, [], "key", "e")
-    assert done == [1] and here == os.getpid() != elsewhere
-
-
-def test_a_forked_map_keeps_the_order(workers):
-    lock = threading.Lock()  # which cannot be sent to a worker
-    found = local.forked_map(lambda item: (item[0], os.getpid()), [(k, lock) for k in range(7)], 2)
-    numbers, processes = zip(*found, strict=True)
-    assert numbers == tuple(range(7)) and len({*processes} - {os.getpid()}) == 2

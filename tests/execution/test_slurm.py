@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fsgl_cli.execution.runner import CachedRunner
+from fsgl_cli.execution.runner import TaskRunner
 from fsgl_cli.options.running import Cluster, Distributed
 from tests.helpers import DATA, QUICK_FIT, ROOT, contents, fsgl
 
@@ -94,7 +94,7 @@ def test_a_job_that_reaches_its_walltime_is_replaced(slurm):
 
     cluster = Cluster(type="slurm", memory="2GB", host="127.0.0.1", walltime="00:01:00", wait=120)
     with ExitStack() as resources:
-        run = CachedRunner(Path("tasks"), Distributed(out=Path(), cluster=cluster), resources)
+        run = TaskRunner(Path("tasks"), Distributed(out=Path(), cluster=cluster), resources)
         results = run(task, os.path.abspath("marker"), range(3), "Tasks")
     assert sorted(result["job"] for result in results) == [1, 2, 2]
     assert "DUE TO TIME LIMIT" in Path("slurm-1.out").read_text()

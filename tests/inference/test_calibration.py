@@ -9,8 +9,8 @@ from benchmarks.calibration import held_out, prediction
 from benchmarks.calibration.__main__ import outcomes, shares
 from benchmarks.calibration.studies import THREE_CLASSES, TWO_CLASSES, Population, Row
 from fsgl_cli.design.study_design import StudyDesign
-from fsgl_cli.inference.nested import NestedCV
 from fsgl_cli.inference.null import PermutationNull
+from fsgl_cli.inference.outer_folds import NestedFolds
 
 SOME = [
     Row("independent", TWO_CLASSES),
@@ -53,7 +53,7 @@ def test_the_simulation_catches_permutations_that_ignore_the_design():
     for seed in range(12):
         data = Population(row, 0 * prediction.PLANTED, seed).draw()
         data = replace(data, design=StudyDesign(), covariates=())
-        alarms += prediction.is_significant(NestedCV(data, prediction.spec_of(row), 2, 2, seed))
+        alarms += prediction.is_significant(data, prediction.spec_of(row), NestedFolds(2, 2, seed))
     assert alarms >= 5
 
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from benchmarks.calibration import localization
 from benchmarks.calibration.__main__ import outcomes, shares
-from benchmarks.calibration.studies import THREE_CLASSES, TWO_CLASSES, Row
+from benchmarks.calibration.studies import EDGES, THREE_CLASSES, TWO_CLASSES, Row
 from fsgl_cli import grid_edges
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.localization.ensemble import STRENGTHS, Ensemble
@@ -100,7 +100,7 @@ def test_stability_is_the_mean_vote_of_exact_fits_to_least_squares_residuals(mon
 
 
 def exact(X, y, lam):
-    coef, (head, tail) = cp.Variable(X.shape[1]), localization.SPEC.edges.T
+    coef, (head, tail) = cp.Variable(X.shape[1]), EDGES.T
     penalty = (cp.norm1(coef) + cp.norm1(coef[head] - coef[tail])) / 2
     cp.Problem(cp.Minimize(cp.sum_squares(y - X @ coef) / 2 + lam * penalty)).solve(cp.CLARABEL)
     return coef.value
@@ -122,7 +122,7 @@ def test_a_region_follows_the_size_of_the_truth_and_drags_in_no_other(side):
     data = Dataset(
         X.reshape(150, -1), 3 * signal / signal.std() + rng.standard_normal(150), np.arange(150)
     )
-    spec = replace(localization.SPEC, edges=grid_edges(np.ones((30, 30))))
+    data, spec = replace(data, edges=grid_edges(np.ones((30, 30)))), localization.SPEC
     real, *others = Ensemble.of(data, PermutationNull.of(data), spec, 0, 4).evidence(
         tuple(range(10))
     )

@@ -5,8 +5,9 @@ import pytest
 
 from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.design.study_design import StudyDesign
-from fsgl_cli.inference.nested import NestedCV, OuterFold, evaluate, outer_fold
+from fsgl_cli.inference.nested import cross_validate_nested
 from fsgl_cli.inference.null import PermutationNull
+from fsgl_cli.inference.outer_folds import NestedCV, NestedFolds, OuterFold, nested_task
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.levels import Levels
@@ -39,11 +40,10 @@ def test_held_out_outcomes_do_not_touch_their_predictions(n_classes, scope, blen
             harmonized=Grouping("site", np.resize(["a", "b"], 45)),
         ),
     )
+    data = replace(data, groups=case.groups, edges=case.edges)
     methods = (Method("fsgl", 0.2, 0.8, True), Method("fsgl", 1, 1, True))
     spec = ModelSpec(
         methods,
-        case.groups,
-        case.edges,
         n_lams=3,
         adaptive_scope=scope,
         preparation=PreparationOptions(remove_covariates=not n_classes),
@@ -51,18 +51,27 @@ def test_held_out_outcomes_do_not_touch_their_predictions(n_classes, scope, blen
         blend=blend,
     )
     fold, diagnosis = np.arange(45) % 3, (rng.random(45) > 0.5) * 1.0
-    nested = NestedCV(data, spec, 3, 2, 0, diagnosis if n_classes < 3 else None)
+    nested = NestedCV(
+        data,
+        spec,
+        NestedFolds(3, 2, 0),
+        PermutationNull.of(data),
+        diagnosis if n_classes < 3 else None,
+    )
     changed = replace(
         nested,
         data=replace(data, y=np.where(fold == 0, other, case.y)),
         case=np.where(fold == 0, 1 - diagnosis, diagnosis) if n_classes < 3 else None,
     )
-    before, after = outer_fold(nested, OuterFold(0, 0, 0)), outer_fold(changed, OuterFold(0, 0, 0))
-    for name in ("predicted", "ridge", "no_images", "lambda", *["called"] * (n_classes < 3)):
+    before, after = (
+        nested_task(nested, OuterFold(0, 0, 0)),
+        nested_task(changed, OuterFold(0, 0, 0)),
+    )
+    for name in ("predicted", "ridge", "no_images", "lam", *["called"] * (n_classes < 3)):
         assert np.array_equal(before[name], after[name]), name
     assert not np.array_equal(
-        outer_fold(nested, OuterFold(0, 0, 1))["predicted"],
-        outer_fold(changed, OuterFold(0, 0, 1))["predicted"],
+        nested_task(nested, OuterFold(0, 0, 1))["predicted"],
+        nested_task(changed, OuterFold(0, 0, 1))["predicted"],
     )
 
 
@@ -71,7 +80,12 @@ def test_noise_gives_r2_near_zero():
     for seed in range(5):
         rng = np.random.default_rng(seed)
         data = Dataset(rng.standard_normal((60, 300)), rng.standard_normal(60), np.arange(60))
-        nested = NestedCV(data, ModelSpec((Method("fsgl", 1, 1, True),), n_lams=5), 4, 3, seed)
-        found = evaluate(nested, PermutationNull.of(data), 0, in_process)
-        r2.append(Continuous().scores(*found.pooled("predicted"), *found.pooled("observed"))["r2"])
+        nested = NestedCV(
+            data,
+            ModelSpec((Method("fsgl", 1, 1, True),), n_lams=5),
+            NestedFolds(4, 3, seed),
+            PermutationNull.of(data),
+        )
+        found = cross_validate_nested(nested, 0, in_process).pooled[0]
+        r2.append(Continuous().scores(found.predicted, found.observed)["r2"])
     assert -0.2 < np.mean(r2) < 0.03

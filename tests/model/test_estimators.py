@@ -1,9 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import sklearn
 from scipy import stats
+from scipy.special import expit
 from sklearn import linear_model
 from sklearn import metrics as sklearn_metrics
-from sklearn.model_selection import GroupKFold, KFold, cross_val_predict
+from sklearn.linear_model import LassoCV
+from sklearn.model_selection import GroupKFold, KFold, cross_val_predict, cross_validate
 from sklearn.utils.estimator_checks import check_estimator
 
 import fsgl_cli
@@ -134,7 +139,11 @@ def test_logistic_covariates_are_unpenalised():
         TwoClasses(),
         (Covariate("age", age), Covariate("site", site)),
     )
-    found = train(data, ModelSpec((Method("fsgl", 0.2, 0.8),), case.groups, case.edges, (1.0,)), [])
+    found = train(
+        replace(data, groups=case.groups, edges=case.edges),
+        ModelSpec((Method("fsgl", 0.2, 0.8),), (1.0,)),
+        [],
+    )
     free = np.column_stack([np.ones(50), age, site == "b", site == "c"])
     assert found.objective == pytest.approx(
         Oracle(case, 1.0, 0.2, 0.8, logistic=True, free=free).optimum, rel=1e-6
@@ -192,3 +201,45 @@ def test_an_edge_listed_both_ways_or_twice_counts_once():
         for edges in (case.edges, repeated)
     )
     assert np.array_equal(once.coef_, more.coef_)
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_log_probabilities_stay_finite_where_a_probability_is_zero(n_classes):
+    X = np.random.default_rng(0).standard_normal((60, 4))
+    model = fsgl_cli.FusedSparseGroupLassoClassifier(0.5).fit(X, X[:, :n_classes].argmax(axis=1))
+    odds = expit(model.decision_function(X)).reshape(60, -1)
+    odds = np.column_stack([1 - odds, odds]) if n_classes == 2 else odds
+    assert np.exp(model.predict_log_proba(X)) == pytest.approx(odds / odds.sum(axis=1)[:, None])
+    assert model.predict_proba(1e4 * X).min() == 0
+    assert np.isfinite(model.predict_log_proba(1e4 * X)).all()
+
+
+@pytest.mark.parametrize("cv", [3, GroupKFold(3)], ids=["own folds", "splitter"])
+def test_groups_are_routed_without_being_requested(cv):
+    rng, person = np.random.default_rng(0), np.arange(72) // 4
+    X, y = rng.standard_normal((18, 30))[person], rng.standard_normal(18)[person]
+    model = fsgl_cli.FusedSparseGroupLassoCV(cv=cv, n_lams=3)
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = {"cv": GroupKFold(2), "params": {"groups": person}}
+        found = cross_validate(model, X, y, **routed, return_estimator=True, return_indices=True)
+    rows, errors = found["indices"]["train"][0], found["estimator"][0].cv_results_["cv_error"]
+    assert errors == pytest.approx(
+        model.fit(X[rows], y[rows], person[rows]).cv_results_["cv_error"]
+    )
+    assert errors.min() > 0.5 * y.var()
+
+
+def test_a_splitter_decides_what_it_is_given_as_in_scikit_learns_own():
+    rng, person = np.random.default_rng(0), np.arange(24) // 4
+    X, y = rng.standard_normal((24, 5)), rng.standard_normal(24)
+    with sklearn.config_context(enable_metadata_routing=True):
+        for kind in (LassoCV, fsgl_cli.FusedSparseGroupLassoCV):
+            kind(cv=GroupKFold(2).set_split_request(groups="person")).fit(X, y, person=person)
+            with pytest.raises(TypeError, match="groups"):
+                kind(cv=KFold(2)).fit(X, y, groups=person)
+        asked = fsgl_cli.FusedSparseGroupLassoCV(cv=GroupKFold(2), n_lams=2).set_fit_request(
+            groups=True
+        )
+        cross_validate(
+            asked, X, y, cv=GroupKFold(2), params={"groups": person}, error_score="raise"
+        )

@@ -33,7 +33,6 @@ def test_a_regression_needs_no_slow_library_and_is_the_same_on_any_number_of_cor
         loaded = modules_loaded_by(f"{FIT} --jobs {jobs} --out {jobs}")
         assert not loaded & SLOW
         assert not loaded & {"fsgl_cli.spaces.surface", "fsgl_cli.io.surfaces"}
-        assert ("fsgl_cli.report.warmup" in loaded) == (jobs > 1 and sys.platform == "linux")
     assert len([name for name in contents("1") if "figures" in str(name)]) > 8
     assert contents("1") == contents("3")
 

@@ -107,11 +107,11 @@ def test_sizes_add_up_and_places_are_positions(space):
     chosen = some(space)
     parts = [space.size_of(np.flatnonzero(side)) for side in (chosen, ~chosen)]
     whole = space.size_of(np.arange(len(space)))
-    assert whole.keys() == space.words.size_columns.keys()
+    assert whole.keys() == space.words.cluster_columns.keys()
     for column, size in whole.items():
         assert size == pytest.approx(sum(part[column] for part in parts), rel=1e-3)
     place = space.place_of(7)
-    assert place.keys() == space.words.place_columns.keys()
+    assert place.keys() == space.words.peak_columns.keys()
     assert [place[axis] for axis in "xyz"] == pytest.approx(space.positions[7], abs=0.01)
     centre = space.positions[7]
     near = np.linalg.norm(space.positions - centre, axis=1) <= 3.5

@@ -12,7 +12,7 @@ from fsgl_cli.errors import DataError
 from fsgl_cli.inference.localization.regions import CandidateRegion, candidates, votes
 from fsgl_cli.inference.localization.residuals import Nuisance
 from fsgl_cli.inference.null import PermutationNull
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Dataset, Phenotypes
 from fsgl_cli.model.preparation.pipeline import Preparation
 from fsgl_cli.model.spec import Method, ModelSpec
 from fsgl_cli.model.tuning.layout import Layout
@@ -40,7 +40,7 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True)
 class Ensemble:
-    data: Dataset  # without its images
+    data: Phenotypes
     null: PermutationNull
     nuisance: Nuisance
     layout: Layout
@@ -61,7 +61,7 @@ class Ensemble:
         n_pairs: int = N_PAIRS,
     ) -> "Ensemble":
         """For a data set that uses all its rows."""
-        layout = Layout.build(data, spec.groups, spec.edges)
+        layout = Layout.of(data)
         settings = replace(spec.preparation, remove_covariates=False)
         preparation, images = Preparation.learn(data, layout.columns, settings)
         nuisance = Nuisance.of(data, null.exchange)
@@ -74,7 +74,7 @@ class Ensemble:
             )
         rng, resampler = np.random.default_rng([seed, 0, 5]), data.design.resampler(data.y)
         return cls(
-            replace(data, X=np.empty((len(data.y), 0))),
+            data.phenotypes,
             null,
             nuisance,
             layout,

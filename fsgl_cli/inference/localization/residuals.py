@@ -13,7 +13,7 @@ from scipy import sparse
 from fsgl_cli.arrays import Array, blocks
 from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.model.covariates import left_inverse
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.solver.losses import unit_columns
 
 VANISHED = 1e-5  # of a row's length: what is left is rounding error, also in float32
@@ -26,7 +26,7 @@ class Nuisance:
     inverse: Array
 
     @classmethod
-    def of(cls, data: Dataset, exchange: ExchangeabilityBlocks) -> "Nuisance":
+    def of(cls, data: Phenotypes, exchange: ExchangeabilityBlocks) -> "Nuisance":
         place = exchange.expanded(exchange.places)
         columns = _centred(unit_columns(data.coded_covariates(data.rows))[0].T, place).T
         return cls(place, columns, left_inverse(columns))
@@ -38,7 +38,7 @@ class Nuisance:
         spread = values.std(axis=1, dtype=np.float64)
         return np.asarray(left * (left.std(axis=1) > VANISHED * spread)[:, None])
 
-    def outcomes(self, data: Dataset) -> Array:
+    def outcomes(self, data: Phenotypes) -> Array:
         """A row of unit variance for each of the outcome's maps."""
         left = self.removed_from(data.kind.quantities(data.y))
         return left * _inverse(left.std(axis=1))[:, None]

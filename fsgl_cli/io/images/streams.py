@@ -71,9 +71,18 @@ class _Gzip:
 
 
 @contextmanager
-def unpacked(path: Path, compression: Compression) -> Iterator[Any]:
-    """A stream with `read(size)`. Faults in reading it become errors that name the file."""
+def unpacking(path: Path) -> Iterator[None]:
+    """Faults in reading become errors that name the file."""
     try:
+        yield
+    except _READ_ERRORS as error:
+        raise InputError(f"{path}: truncated or damaged ({error}). Copy it again.") from None
+
+
+@contextmanager
+def unpacked(path: Path, compression: Compression) -> Iterator[Any]:
+    """A stream with `read(size)`."""
+    with unpacking(path):
         if compression is Compression.GZIP:
             with path.open("rb") as file:
                 yield _Gzip(file)
@@ -81,8 +90,6 @@ def unpacked(path: Path, compression: Compression) -> Iterator[Any]:
             openers: Any = {Compression.BZIP2: bz2.open, Compression.ZSTD: ImageOpener}
             with openers.get(compression, open)(str(path), "rb") as stream:
                 yield stream
-    except _READ_ERRORS as error:
-        raise InputError(f"{path}: truncated or damaged ({error}). Copy it again.") from None
 
 
 def skip(stream: Any, size: int) -> None:

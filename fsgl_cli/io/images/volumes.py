@@ -15,13 +15,21 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip
+from nibabel.arrayproxy import ArrayProxy
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.files import check_readable, checksum
 from fsgl_cli.io.images.grid import Grid, Region, nearest
-from fsgl_cli.io.images.headers import MAX_HEADER_BYTES, grid_of, read_header, repetition_time
-from fsgl_cli.io.images.streams import CHUNK_BYTES, Compression, unpacked
+from fsgl_cli.io.images.headers import (
+    MAX_HEADER_BYTES,
+    Header,
+    grid_of,
+    read_header,
+    repetition_time,
+)
+from fsgl_cli.io.images.streams import CHUNK_BYTES, Compression, unpacked, unpacking
+from fsgl_cli.io.memory import held
 from fsgl_cli.notices import notify
 
 MAX_AXIS, MAX_VOXELS, MAX_VOLUMES = 4096, 2**28, 200_000
@@ -176,7 +184,43 @@ def _check_length(image: Image, read_to_end: bool) -> None:
                 pass
 
 
+class _HeldImage(Image):
+    """A nibabel image, whose values are in memory or still behind its proxy."""
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        data = held(self.path).dataobj
+        with unpacking(self.path):
+            values = data.get_unscaled() if type(data) is ArrayProxy else np.asarray(data)
+        values = values.reshape(*self.grid.stored_shape, -1)
+        for k in range(self.n_volumes):
+            yield slice(k, k + 1), values[..., k].astype(self.dtype, copy=False).ravel("F")[None]
+
+
+def _held_image(path: Path) -> Image:
+    """As if it had been saved as NIfTI and read again, but with no rounding of its values."""
+    given = held(path)
+    if not hasattr(given, "dataobj"):
+        raise InputError(f"{path}: a SurfaceImage, but this analysis is of volumes.")
+    data, is_stored = given.dataobj, type(given.dataobj) is ArrayProxy
+    dtype = np.dtype(np.float64 if nib.is_proxy(data) and not is_stored else data.dtype)
+    if dtype.kind not in "biuf":
+        raise InputError(f"{path}: its values are of type {dtype}; expected real numbers.")
+    shape, n_volumes = _dimensions(path, given.shape)
+    own = given.header if isinstance(given.header, nib.Nifti1Header) else None
+    fields = nib.Nifti2Image if isinstance(own, nib.Nifti2Header) else nib.Nifti1Image
+    fields = fields(np.broadcast_to(np.uint8(0), given.shape), given.affine, own).header
+    header = Header(fields, fields.get_best_affine(), data, (path,), Compression.NONE)
+    grid, caveat = grid_of(path, header, shape)
+    slope, intercept = (float(data.slope), float(data.inter)) if is_stored else (1.0, 0.0)
+    return _HeldImage(
+        path, (path,), grid, n_volumes, None, np.dtype(np.uint8) if dtype.kind == "b" else dtype, 0,
+        np.full(n_volumes, slope), intercept, caveat, Compression.NONE,
+    )  # fmt: skip
+
+
 def open_image(path: Path) -> Image:
+    if held(path) is not None:
+        return _held_image(path)
     header = read_header(path)
     proxy = header.layout
     shape, n_volumes = _dimensions(path, tuple(int(n) for n in proxy.shape))
@@ -213,8 +257,8 @@ def open_run(path: Path) -> Image:
     return image
 
 
-def image_bytes(grid: Grid, volume: Array, name: str = ".nii.gz", note: str = "") -> bytes:
-    """NIfTI in the grid's stored order, with its transforms and the array's own type."""
+def nifti_image(grid: Grid, volume: Array, note: str = "") -> Any:
+    """In the grid's stored order, with its transforms and the array's own type."""
     data = grid.to_stored(volume.astype(np.uint8) if volume.dtype == bool else volume)
     header = nib.Nifti1Header()
     header.set_data_dtype(data.dtype)
@@ -223,7 +267,11 @@ def image_bytes(grid: Grid, volume: Array, name: str = ".nii.gz", note: str = ""
     header.set_sform(grid.stored_affine, grid.sform_code)
     header.set_xyzt_units("mm")
     header["descrip"] = note
-    plain = nib.Nifti1Image(data, None, header).to_bytes()
+    return nib.Nifti1Image(data, header.get_best_affine(), header)
+
+
+def image_bytes(grid: Grid, volume: Array, name: str = ".nii.gz", note: str = "") -> bytes:
+    plain = nifti_image(grid, volume, note).to_bytes()
     return bytes(igzip.compress(plain, 2, mtime=0) if name.endswith(".gz") else plain)
 
 

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.errors import InputError, counted
+from fsgl_cli.errors import InputError, counted, listing
 from fsgl_cli.io import hemispheres
 from fsgl_cli.io.files import checksum
 from fsgl_cli.io.hemispheres import HEMI, Side
+from fsgl_cli.io.memory import held
 from fsgl_cli.io.surfaces import cifti, freesurfer, gifti
 from fsgl_cli.io.surfaces.brain_models import BrainModels, every_vertex
 from fsgl_cli.io.surfaces.formats import Format, format_of
@@ -128,7 +129,31 @@ def _mesh_for(path: Path, kind: Format, meshes: Sequence[Mesh]) -> Mesh:
     return next(mesh for mesh in meshes if mesh.side is side)
 
 
+def _held_image(path: Path, meshes: Sequence[Mesh]) -> SurfaceImage:
+    """nilearn's SurfaceImage, whose parts are vertices, or vertices by maps."""
+    if not hasattr(held(path), "mesh"):
+        raise InputError(f"{path}: a volume, but this analysis is on a surface.")
+    given, parts, used = held(path).data.parts, [], []
+    for mesh in meshes:
+        name = str(mesh.side) if mesh.side or len(given) > 1 else next(iter(given))
+        if name in given:
+            values = np.asarray(given[name])
+            maps = values.reshape(len(values), -1).T
+            maps = maps.astype(np.uint8) if maps.dtype == bool else maps
+            is_single = np.can_cast(maps.dtype, np.float32)
+            parts.append(MapFile(path, len(values), len(maps), maps.view, is_single))
+            used.append(mesh)
+    if len(parts) < len(given):
+        raise InputError(
+            f"{path}: it has the parts {listing(given)}, but the mesh {meshes[0].path} has "
+            f"{listing(mesh.side or 'no hemisphere' for mesh in meshes)}."
+        )
+    return on_meshes(path, parts, used)
+
+
 def open_surface_image(path: Path, meshes: Sequence[Mesh]) -> SurfaceImage:
+    if held(path) is not None:
+        return _held_image(path, meshes)
     if hemispheres.is_pair(path):
         files = hemispheres.pair_of(path)
         if len(meshes) == 1:

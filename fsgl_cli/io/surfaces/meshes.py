@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError
 from fsgl_cli.io import hemispheres
 from fsgl_cli.io.hemispheres import HEMI, Side
+from fsgl_cli.io.memory import held
 from fsgl_cli.io.surfaces import freesurfer, gifti
 from fsgl_cli.io.surfaces.brain_models import CORTEX, OTHER
 from fsgl_cli.io.surfaces.formats import Format, format_of
@@ -84,10 +86,13 @@ class Mesh:
         )
 
 
-def _read_mesh(path: Path) -> Mesh:
-    kind, described = format_of(path), {}
+def _read_mesh(path: Path, given: Any = None) -> Mesh:
+    """`given` is one of nilearn's meshes, in place of a file."""
+    kind, described = format_of(path) if given is None else None, {}
     with reading(path, "mesh"):
-        if kind is Format.GEOMETRY:
+        if given is not None:
+            coordinates, triangles = np.asarray(given.coordinates), np.asarray(given.faces)
+        elif kind is Format.GEOMETRY:
             coordinates, triangles = freesurfer.read_geometry(path)
         elif kind is Format.GIFTI:
             image = gifti.load(path)
@@ -128,6 +133,11 @@ def check_side(path: Path, stated: str, side: Side | None, mesh: Path | None = N
 
 def read_meshes(path: Path) -> tuple[Mesh, ...]:
     """One mesh of any shape, or the left and the right hemisphere."""
+    if held(path) is not None:
+        parts = held(path).parts
+        return tuple(
+            replace(_read_mesh(path, parts[str(s)]), side=s) for s in Side if str(s) in parts
+        )
     if not hemispheres.is_pair(path):
         mesh = _read_mesh(path)
         return (replace(mesh, side=mesh.side or Side.in_name(path)),)

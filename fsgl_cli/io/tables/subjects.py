@@ -113,6 +113,13 @@ class Cohort:
         return template if is_column else template.keeping(hemispheres.PLACEHOLDER)
 
     def paths(self, template: Template) -> list[Path]:
+        if (count := len(template.listed)) not in (0, 1, self.n_rows):
+            raise InputError(
+                f"{template.text}: {counted(count, 'image')}, but {self.table.path} has "
+                f"{self.n_rows} rows. Give an image for each row, before any choice of rows."
+            )
+        if count:
+            return [template.listed[row % count] for row in self.positions]
         template, folder = self.as_meant(template), self.table.path.parent
         columns = {name: self.table.text(name) for name in template.columns}
         rows = ({name: cells[k] for name, cells in columns.items()} for k in range(len(self)))

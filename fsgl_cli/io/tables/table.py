@@ -16,6 +16,7 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, counted, listing, suggestion
 from fsgl_cli.io.files import read_bytes
+from fsgl_cli.io.memory import held
 from fsgl_cli.io.tables import dialects
 from fsgl_cli.io.tables.cells import (
     AMBIGUOUS,
@@ -228,10 +229,12 @@ def read_table(
 
     Text has no sheets and ignores `sheet`, for a run hands seedmap's table to its later steps.
     """
-    data, delimiter = read_bytes(path, dialects.MAX_BYTES), ""
+    data, delimiter = b"" if held(path) else read_bytes(path, dialects.MAX_BYTES), ""
     if data.startswith(_OLD_EXCEL):
         raise InputError(f"{path}: an old or protected Excel file. Save it as xlsx or CSV.")
-    if data.startswith(_XLSX):
+    if cells := held(path):
+        header, body = cells[0], list(enumerate(cells[1:], 2))
+    elif data.startswith(_XLSX):
         header, body = sheet_layout(path, data, expected, sheet)
     else:
         text = dialects.text_rows(path, data)

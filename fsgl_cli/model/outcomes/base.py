@@ -72,8 +72,9 @@ class OutcomeKind(ABC):
     ranking_score: ClassVar[str]  # the one that no common shift of the predictions changes
     main_scores: ClassVar[tuple[str, str]]
     curvature: ClassVar[float]  # the loss's largest second derivative
-    covariates_in_loss: ClassVar[bool]  # then the images need no adjusting for them
-    is_classes: ClassVar[bool] = True  # then another library's classifier suits it, not a regressor
+    is_classes: ClassVar[bool] = (
+        True  # then the covariates are terms of the loss, and there are no residuals
+    )
     takes_reference_solver: ClassVar[bool] = False
     takes_diagnosis: ClassVar[bool] = False  # a second column, told apart by ROC analysis
 
@@ -174,6 +175,10 @@ class OutcomeKind(ABC):
         any level in each set.
         """
 
+    def dispersion(self, errors: float, freedom: int) -> float:
+        """What a fall in the summed errors is divided by to give a likelihood ratio."""
+        return 1.0
+
     def scarcest(self, observed: Array) -> dict[str, tuple[Array, float]]:
         """For scores that rest on one class: its subjects, and the part of the score they make."""
         return {}
@@ -188,10 +193,13 @@ class OutcomeKind(ABC):
         """The scores of each resample; `metrics` says what `counts` holds."""
 
     @abstractmethod
-    def ranking_within(self, predicted: Array, y: Array, code: Array) -> tuple[float, Array]:
+    def ranking_within(
+        self, predicted: Array, y: Array, code: Array, columns: Array
+    ) -> tuple[float, Array]:
         """The r or AUC that compares subjects only within sets, and each set's own.
 
-        A constant prediction scores as chance does. A set with one outcome has NaN.
+        A constant prediction scores as chance does. A set with one outcome has NaN. `columns` are
+        the covariates, as in `refitted_errors`.
         """
 
     @abstractmethod

@@ -24,7 +24,9 @@ class Classes(OutcomeKind):
     @abstractmethod
     def _aucs(self, predicted: Array, observed: Array, counts: Array) -> Array: ...
 
-    def ranking_within(self, predicted: Array, y: Array, code: Array) -> tuple[float, Array]:
+    def ranking_within(
+        self, predicted: Array, y: Array, code: Array, columns: Array
+    ) -> tuple[float, Array]:
         """The sets' mean, weighted by size."""
         sizes = np.bincount(code)
         members = np.split(np.argsort(code, kind="stable"), np.cumsum(sizes)[:-1])

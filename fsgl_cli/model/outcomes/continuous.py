@@ -31,7 +31,7 @@ class Continuous(OutcomeKind):
         as_numbers="the outcome",
     )
     error_score, main_scores, curvature = "mse", ("mse", "r"), 1.0
-    ranking_score, covariates_in_loss, is_classes = "r", False, False
+    ranking_score, is_classes = "r", False
     takes_reference_solver = takes_diagnosis = True
 
     @property
@@ -87,10 +87,15 @@ class Continuous(OutcomeKind):
         left = centred_within(y - image_score, code)
         return np.asarray(unexplained_by(columns)(left) ** 2)
 
-    def ranking_within(self, predicted: Array, y: Array, code: Array) -> tuple[float, Array]:
+    def dispersion(self, errors: float, freedom: int) -> float:
+        return errors / freedom
+
+    def ranking_within(
+        self, predicted: Array, y: Array, code: Array, columns: Array
+    ) -> tuple[float, Array]:
         """The correlation once each set is centred, which unlike a mean of r suits tiny sets."""
-        raw = np.column_stack([predicted, y])
-        a, b = centred_within(raw, code).T
+        raw = np.column_stack([predicted - predicted[0], y - y[0]])
+        a, b = unexplained_by(columns)(centred_within(raw, code)).T
         sums = np.array([np.bincount(code, part) for part in (a * b, a * a, b * b)])
         sums[1:] *= sums[1:] > 1e-20 * np.sum(raw**2, axis=0)[:, None]  # else only rounding error
         product, first, second = np.column_stack([sums.sum(axis=1), sums])

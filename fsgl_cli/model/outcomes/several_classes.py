@@ -44,7 +44,7 @@ class SeveralClasses(Classes):
         as_numbers="each class against the rest, coded as 1 or 0,",
     )
     error_score, main_scores = "deviance", ("auc", "balanced_accuracy")
-    ranking_score, covariates_in_loss, curvature = "auc", True, TwoClasses.curvature
+    ranking_score, curvature = "auc", TwoClasses.curvature
 
     @property
     def name(self) -> str:

@@ -50,7 +50,7 @@ class TwoClasses(Classes):
         as_numbers="the class, coded as 0 or 1,",
     )
     error_score, main_scores, curvature = "deviance", ("auc", "brier"), 0.25
-    ranking_score, covariates_in_loss = "auc", True
+    ranking_score = "auc"
 
     @property
     def name(self) -> str:

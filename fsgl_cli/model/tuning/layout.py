@@ -20,8 +20,8 @@ class Layout:
     group_ids: Array  # a label, or a column of the membership matrix; one past it for "no group"
 
     @classmethod
-    def build(cls, data: Dataset, groups: Array | None, edges: Array | None) -> "Layout":
-        keep = varying_columns(data.X, data.rows)
+    def of(cls, data: Dataset) -> "Layout":
+        keep, groups, edges = varying_columns(data.X, data.rows), data.groups, data.edges
         keep[0] |= not keep.any()  # one column of zeros gives the intercept-only model
         if groups is None or groups.ndim == 1:
             labels = np.flatnonzero(keep) if groups is None else groups[keep]

@@ -1,4 +1,4 @@
-"""From a data set and a recipe to a fitted model: pilot, paths, tuning and the final fit."""
+"""From a data set and a specification to a fitted model: pilot, paths, tuning and the final fit."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from fsgl_cli.tasks import Result, Runner, in_process, single_threaded
 
 def prepare(data: Dataset, spec: ModelSpec, splits: list[Split]) -> FitSetup:
     """The layout, and for adaptive weights the pilot, that all fits of this data set share."""
-    layout = Layout.build(data, spec.groups, spec.edges)
+    layout = Layout.of(data)
     suits_reference = data.kind.takes_reference_solver and not layout.structure.overlapping
     if spec.solver.name == "reference" and not suits_reference:
         raise DataError("the reference solver takes the squared loss and disjoint groups only.")
@@ -98,7 +98,7 @@ def train(
     *,
     validate: bool = False,
 ) -> Trained:
-    """The best of the recipe's methods, or their blend. `validate` cross-validates even one."""
+    """The best of the methods, or their blend. `validate` cross-validates even one."""
     with single_threaded():
         setup, curves = prepare(data, spec, splits), []
         if spec.has_choice or spec.blend or validate:
@@ -112,7 +112,7 @@ def train(
 def train_each(
     data: Dataset, spec: ModelSpec, splits: list[Split], run: Runner = in_process
 ) -> list[Trained]:
-    """Every one of the recipe's methods, each at its own best lambda, and then any blend.
+    """Every one of the specification's methods, each at its own best lambda, and then any blend.
 
     The blend is of the pairs that are not adaptive.
     """

@@ -4,11 +4,11 @@ from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.design.resampling import Resampler
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.null import PermutationNull
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.report.sections.headline import within_sets
 
 
-def roles(data: Dataset) -> list[str]:
+def roles(data: Phenotypes) -> list[str]:
     """What the roles do to the model itself."""
     design, sentences = data.design, []
     if design.roles.within_person:
@@ -25,7 +25,7 @@ def roles(data: Dataset) -> list[str]:
     return sentences
 
 
-def folds(data: Dataset, count: int, drawn: bool = False) -> str:
+def folds(data: Phenotypes, count: int, drawn: bool = False) -> str:
     """`drawn` folds ignore the user's own."""
     design = data.design
     own, site = design.given_folds, design.site
@@ -38,7 +38,7 @@ def folds(data: Dataset, count: int, drawn: bool = False) -> str:
     return f"{count} folds ({kind}{f', keeping each {whole} whole' * bool(whole)})"
 
 
-def tuning_error(data: Dataset) -> str:
+def tuning_error(data: Phenotypes) -> str:
     roles, error = data.design.roles, data.kind.words.error
     if data.design.tuned_within(data.y, data.rows) is None:
         return error
@@ -65,7 +65,7 @@ def exchanged(exchange: ExchangeabilityBlocks) -> str:
     return ", and ".join(moves)
 
 
-def permutation(data: Dataset, null: PermutationNull) -> str:
+def permutation(data: Phenotypes, null: PermutationNull) -> str:
     moved = data.kind.words.permuted if data.covariates else "outcomes"
     levels = " (Winkler et al. 2015)" * (len(null.exchange.stages) > 1)
     sentences = [

@@ -23,7 +23,7 @@ THRESHOLD = (
 
 
 def groups(done: MethodsRecord) -> list[str]:
-    groups, record = done.spec.groups, done.sources.groups
+    groups, record = done.data.groups, done.sources.groups
     if groups is None or not any(method.has_group_term for method in done.spec.methods):
         return ["No groups were used."]
     if record and "exact" in (details := record["details"]):
@@ -47,7 +47,7 @@ def groups(done: MethodsRecord) -> list[str]:
 def penalty(done: MethodsRecord) -> str:
     """The terms that any candidate had."""
     ours = [method for method in done.spec.methods if method.kind == "fsgl"]
-    edges, has_groups = done.spec.edges, done.spec.groups is not None
+    edges, has_groups = done.data.edges, done.data.groups is not None
     fused = edges is not None and len(edges) > 0 and any(method.gamma < 1 for method in ours)
     grouped = has_groups and any(method.has_group_term for method in ours)
     sparse = any(method.gamma > 0 and (method.alpha > 0 or not has_groups) for method in ours)

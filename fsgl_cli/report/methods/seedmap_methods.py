@@ -12,7 +12,8 @@ from fsgl_cli.io.bids.confounds import Drop
 from fsgl_cli.io.bids.names import entities, template_of
 from fsgl_cli.io.bids.runs import BoldRun
 from fsgl_cli.options.commands import Seedmap
-from fsgl_cli.spaces.base import Space, SpaceWords
+from fsgl_cli.spaces.anatomical import AnatomicalSpace
+from fsgl_cli.spaces.base import SpaceWords
 from fsgl_cli.spaces.volume.space import Volume
 
 Subjects = Sequence[Sequence[BoldRun]]  # the runs of each subject who was mapped
@@ -124,7 +125,9 @@ def _maps_sentence(
     )
 
 
-def correlation(subjects: Subjects, options: Seedmap, seeds: Mapping[str, Space]) -> list[str]:
+def correlation(
+    subjects: Subjects, options: Seedmap, seeds: Mapping[str, AnatomicalSpace]
+) -> list[str]:
     given = [(seed.name, Path(seed.value).name) for seed in options.seed]
     for sphere in options.seed_sphere:
         *centre, radius = sphere.value

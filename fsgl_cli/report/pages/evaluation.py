@@ -8,9 +8,9 @@ import numpy as np
 from fsgl_cli.errors import counted
 from fsgl_cli.figures import COLOURS, panels, rendered
 from fsgl_cli.inference.confounds import ConfoundCheck
-from fsgl_cli.inference.nested import Evaluation, NestedCV
+from fsgl_cli.inference.nested import Evaluation
 from fsgl_cli.inference.nested_scores import NestedScores
-from fsgl_cli.inference.null import PermutationNull
+from fsgl_cli.inference.outer_folds import NestedCV
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.report.methods import design_methods, model_methods
 from fsgl_cli.report.methods.record import MethodsRecord
@@ -37,10 +37,9 @@ _CHOSEN = {
 
 
 @dataclass(frozen=True)
-class EvaluateResult:
+class EvaluateFindings:
     done: MethodsRecord
     scoring: NestedScores
-    null: PermutationNull
     scores: dict[str, Any]  # as in metrics.json
     folds: list[dict[str, Any]]
     sites: list[dict[str, Any]]
@@ -49,14 +48,14 @@ class EvaluateResult:
 
     @property
     def nested(self) -> NestedCV:
-        return self.scoring.nested
+        return self.found.nested
 
     @property
     def found(self) -> Evaluation:
         return self.scoring.found
 
 
-def _summary(result: EvaluateResult) -> list[str]:
+def _summary(result: EvaluateFindings) -> list[str]:
     scoring, headline = result.found.scoring, result.scoring.headline
     lines, ridge = [sentence(scoring, headline)], result.scoring.removed_by_ridge
     if ridge is not None:
@@ -65,23 +64,23 @@ def _summary(result: EvaluateResult) -> list[str]:
     return [*lines, *caution(scoring, headline, confounded(result.confounds))]
 
 
-def _scored(result: EvaluateResult) -> Scored:
+def _scored(result: EvaluateFindings) -> Scored:
     """The first repeat."""
-    found, nested = result.found, result.nested
+    found, nested, first = result.found, result.nested, result.found.pooled[0]
     return Scored(
         nested.data.kind,
-        found.pooled("predicted")[0],
-        found.pooled("observed")[0],
-        found.pooled("no_images")[0] if nested.data.covariates else None,
+        first.predicted,
+        first.observed,
+        first.no_images if nested.data.covariates else None,
         result.diagnosis,
         nested.case,
-        found.pooled("signed")[0] if result.diagnosis else None,
+        first.signed if result.diagnosis else None,
         found.scoring.within.sets,
-        (found.pooled("ranked")[0], found.pooled("ranked_without")[0]),
+        (first.ranked, first.ranked_without),
     )
 
 
-def _score_tables(page: Page, result: EvaluateResult) -> None:
+def _score_tables(page: Page, result: EvaluateFindings) -> None:
     scores, main = result.scores, result.nested.data.kind.main_scores
     site_table(page, result.sites)
     tables = [
@@ -99,8 +98,8 @@ def _score_tables(page: Page, result: EvaluateResult) -> None:
     page.table(result.folds, headings, caption)
 
 
-def _permutation_section(page: Page, result: EvaluateResult) -> None:
-    found, scores, exchange = result.found, result.scores, result.null.exchange
+def _permutation_section(page: Page, result: EvaluateFindings) -> None:
+    found, scores, exchange = result.found, result.scores, result.nested.null.exchange
     count = counted(scores["n_permutations"], "permutation")
     is_least = found.p < min(1, 1.5 / (1 + scores["n_permutations"]))
     page.text(
@@ -110,7 +109,7 @@ def _permutation_section(page: Page, result: EvaluateResult) -> None:
         * is_least
     )
     loss = "out-of-fold loss" + (
-        f" within each {scores['within']['column']}" if found.within else ""
+        f" within each {scores['within']['column']}" if found.scoring.is_within else ""
     )
     figure, (axes,) = panels(height=2.8)
     null = found.null[~np.isnan(found.null)]
@@ -123,13 +122,13 @@ def _permutation_section(page: Page, result: EvaluateResult) -> None:
     page.methods += [
         f"The whole procedure was repeated on {count}, with the {loss} relative to the model "
         "without images as the statistic.",
-        design_methods.permutation(result.nested.data, result.null),
+        design_methods.permutation(result.nested.data, result.nested.null),
     ]
 
 
-def evaluate_page(result: EvaluateResult) -> Page:
+def evaluate_page(result: EvaluateFindings) -> Page:
     done, nested, scores = result.done, result.nested, result.scores
-    data, repeats = nested.data, nested.repeats
+    data, repeats = nested.data, nested.folds.repeats
     page = Page(f"Nested cross-validation of {data.kind.name}", _summary(result))
     page.section("Nested cross-validation")
     for line in of_diagnosis(scores):
@@ -155,7 +154,7 @@ def evaluate_page(result: EvaluateResult) -> Page:
         f"{f', repeated {repeats} times' * (repeats > 1)}, in each of which the scaling and "
         "everything that depends on the outcome was refitted.",
         *model_methods.tuning(
-            done, f"up to {design_methods.folds(data, nested.inner_folds, drawn=True)}"
+            done, f"up to {design_methods.folds(data, nested.folds.inner, drawn=True)}"
         ),
         *[model_methods.blend(done, " in each outer fold")] * done.spec.blend,
         *([model_methods.THRESHOLD] if result.diagnosis else []),

@@ -46,7 +46,7 @@ _MAPS: dict[str, tuple[str, Style, str]] = {
 
 
 @dataclass(frozen=True)
-class FitResult:
+class FitFindings:
     model: StoredModel
     trained: Trained
     done: MethodsRecord
@@ -87,7 +87,7 @@ def _tuning_section(page: Page, trained: Trained, curve: Curve, words: SpaceWord
     page.figure("cross_validation", rendered(figure), caption)
 
 
-def _summary(result: FitResult, options: Fit, scored: Scored) -> list[str]:
+def _summary(result: FitFindings, options: Fit, scored: Scored) -> list[str]:
     facts, trained, words = result.model.facts, result.trained, result.model.features.words
     single = "the best single fit" if trained.blend else "the model"
     state = "converged" if trained.sparse.converged else "did not converge"
@@ -121,7 +121,7 @@ def _summary(result: FitResult, options: Fit, scored: Scored) -> list[str]:
     return lines
 
 
-def _scored(result: FitResult) -> tuple[Scored, str]:
+def _scored(result: FitFindings) -> tuple[Scored, str]:
     trained, model, data = result.trained, result.model, result.trained.setup.data
     if trained.curve is None:
         rows, whose = data.rows, "the training subjects as fitted, which is optimistic"
@@ -142,12 +142,12 @@ def _scored(result: FitResult) -> tuple[Scored, str]:
 def _given_covariates(done: MethodsRecord) -> str:
     if not done.data.covariates:
         return ""
-    if done.data.kind.covariates_in_loss or "covariates" in done.steps:
+    if done.data.kind.is_classes or "covariates" in done.steps:
         return " The covariates are held fixed."
     return " It can show places that follow only the covariates; --adjust both removes those."
 
 
-def fit_page(result: FitResult, options: Fit) -> Page:
+def fit_page(result: FitFindings, options: Fit) -> Page:
     model, trained, features = result.model, result.trained, result.model.features
     (scored, whose), done = _scored(result), result.done
     page = Page(f"A model of {options.outcome}", _summary(result, options, scored))
@@ -185,7 +185,7 @@ def fit_page(result: FitResult, options: Fit) -> Page:
     map_check_section(page, result.map_checks, "Training maps")
     record, folder = done.sources.seedmap, done.sources.seedmap_folder
     page.section("Seed, mask and groups" if record else "Mask and groups")
-    first, groups = features.first, done.spec.groups
+    first, groups = features.first, done.data.groups
     if record:
         inputs.seed_figures(page, painter, first.image_format, folder, record)
     inputs.mask_figure(page, painter, first, None if groups is None else groups[: len(first)])

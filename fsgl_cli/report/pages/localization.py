@@ -37,7 +37,7 @@ FEW_PERMUTATIONS = (
 
 
 @dataclass(frozen=True)
-class LocalizeResult:
+class LocalizeFindings:
     done: MethodsRecord
     ensemble: Ensemble
     found: Localization
@@ -45,7 +45,7 @@ class LocalizeResult:
     map_checks: dict[str, MapCheck]
 
 
-def _held_fixed(result: LocalizeResult) -> str:
+def _held_fixed(result: LocalizeFindings) -> str:
     """What was taken out of the images and the outcome; empty if only their means were."""
     names = [covariate.name for covariate in result.done.data.covariates]
     within = (
@@ -59,7 +59,7 @@ def _is_near_level(p: float, level: float, n_permutations: int) -> bool:
     return bool(abs(p - level) < 2 * np.sqrt(level * (1 - level) / n_permutations))
 
 
-def _summary(result: LocalizeResult, level: float) -> list[str]:
+def _summary(result: LocalizeFindings, level: float) -> list[str]:
     data, features, found = result.done.data, result.done.features, result.found
     rows, fixed = result.table.rows, _held_fixed(result)
     opening = f"In {cohort(data)}" + f", allowing for {fixed}" * bool(fixed)
@@ -90,11 +90,11 @@ def _summary(result: LocalizeResult, level: float) -> list[str]:
     ]
 
 
-def _colours(result: LocalizeResult) -> str:
+def _colours(result: LocalizeFindings) -> str:
     return f"Red is where higher values go with {result.done.data.kind.high_end}; blue, lower ones."
 
 
-def _region_section(page: Page, painter: Painter, result: LocalizeResult) -> None:
+def _region_section(page: Page, painter: Painter, result: LocalizeFindings) -> None:
     features, found = result.done.features, result.found
     page.section("Regions")
     if not result.table.rows:
@@ -119,7 +119,7 @@ def _region_section(page: Page, painter: Painter, result: LocalizeResult) -> Non
     )
 
 
-def _meaning_section(page: Page, result: LocalizeResult, level: float) -> None:
+def _meaning_section(page: Page, result: LocalizeFindings, level: float) -> None:
     features, name = result.done.features, result.done.data.kind.name
     words, fixed = features.words, _held_fixed(result)
     over = ["classes"] * bool(features.levels) + ["maps"] * (len(features.maps) > 1)
@@ -149,7 +149,7 @@ def _meaning_section(page: Page, result: LocalizeResult, level: float) -> None:
     )
 
 
-def _evidence_section(page: Page, painter: Painter, result: LocalizeResult, level: float) -> None:
+def _evidence_section(page: Page, painter: Painter, result: LocalizeFindings, level: float) -> None:
     features, found = result.done.features, result.found
     page.section("Evidence for regions")
     if found.stability.any():
@@ -187,7 +187,7 @@ def _mass_figure(page: Page, found: Localization, level: float) -> None:
     page.figure("region_masses", rendered(figure), caption)
 
 
-def _methods(result: LocalizeResult, level: float) -> list[str]:
+def _methods(result: LocalizeFindings, level: float) -> list[str]:
     done, ensemble = result.done, result.ensemble
     data, features, fixed = done.data, done.features, _held_fixed(result)
     words, resampler = features.words, data.design.resampler(data.y)
@@ -229,7 +229,7 @@ def _methods(result: LocalizeResult, level: float) -> list[str]:
     ]
 
 
-def localize_page(result: LocalizeResult, options: Localize) -> Page:
+def localize_page(result: LocalizeFindings, options: Localize) -> Page:
     level = options.level
     page = Page(f"Where the images bear on {options.outcome}", _summary(result, level))
     painter = result.done.features.union.painter(options.background)

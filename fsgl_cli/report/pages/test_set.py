@@ -1,15 +1,18 @@
 """The report of `predict`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+from fsgl_cli import defaults
 from fsgl_cli.errors import counted
 from fsgl_cli.inference.confounds import ConfoundCheck
-from fsgl_cli.inference.held_out import DEFAULT_RESAMPLES, HeldOut
+from fsgl_cli.inference.held_out import HeldOut
+from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.report.methods import model_methods
 from fsgl_cli.report.page import Page
 from fsgl_cli.report.sections.confounds import confound_section, confounded
 from fsgl_cli.report.sections.headline import sentence
 from fsgl_cli.report.sections.held_out import cautions, how_scored, p_heading
+from fsgl_cli.report.sections.map_checks import map_check_section
 from fsgl_cli.report.sections.maps import coefficient_section
 from fsgl_cli.report.sections.predictions import Scored, prediction_figure
 from fsgl_cli.report.sections.scores import (
@@ -35,14 +38,19 @@ def _score_tables(page: Page, scores: dict[str, Any], held_out: HeldOut) -> None
     score_table(page, models, pooled_caption(held_out.scoring), p_heading(held_out))
 
 
-def predict_page(
-    model: StoredModel,
-    rows: list[dict[str, Any]],
-    scored: Scored,
-    scores: dict[str, Any],
-    held_out: HeldOut | None,
-    confounds: list[ConfoundCheck],
-) -> Page:
+class PredictFindings(NamedTuple):
+    model: StoredModel
+    rows: list[dict[str, Any]]
+    scored: Scored
+    scores: dict[str, Any]
+    held_out: HeldOut | None
+    confounds: list[ConfoundCheck]
+    map_checks: dict[str, MapCheck]
+    unscored: list[str]  # the summary if there is nothing to score
+
+
+def predict_page(findings: PredictFindings) -> Page:
+    model, rows, scored, scores, held_out, confounds, map_checks, unscored = findings
     page = Page(f"Predictions of {model.kind.name}")
     page.section("Predictions")
     if held_out:
@@ -51,7 +59,7 @@ def predict_page(
         for line in of_diagnosis(scores):
             page.text(line)
     else:
-        page.summary = of_diagnosis(scores)
+        page.summary = of_diagnosis(scores) or unscored
     if scores:
         prediction_figure(page, "predictions", scored, "these subjects together")
     if held_out:
@@ -73,6 +81,7 @@ def predict_page(
         *([model_methods.THRESHOLD] if model.threshold else []),
     ]
     if held_out:
-        page.methods += how_scored(held_out, DEFAULT_RESAMPLES)
+        page.methods += how_scored(held_out, defaults.RESAMPLES)
     confound_section(page, confounds, "Confounds in the test set")
+    map_check_section(page, map_checks, "New subjects' maps")
     return page

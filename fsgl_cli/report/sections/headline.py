@@ -6,7 +6,7 @@ from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import counted, in_prose
 from fsgl_cli.inference.headline import Headline, Scoring
 from fsgl_cli.inference.jackknife import FEWEST_SITES
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Phenotypes
 
 SCORE_NAMES = {"r": "r", "auc": "AUC"}
 MOST_NAMED = 4  # covariates
@@ -55,7 +55,7 @@ def who(design: StudyDesign, n_rows: int) -> str:
     return count
 
 
-def cohort(data: Dataset) -> str:
+def cohort(data: Phenotypes) -> str:
     """The subjects who are learnt from."""
     return who(data.design.take(data.rows), len(data.rows)).replace(" new site", " site")
 

@@ -1,6 +1,6 @@
 """GIFTI, FreeSurfer and CIFTI files on the meshes that --mesh names."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,14 +9,14 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, counted
 from fsgl_cli.io.images.masks import NEARLY_EXACT, without_noise
-from fsgl_cli.io.images.volumes import Image, open_volume
 from fsgl_cli.io.surfaces.brain_models import every_vertex
 from fsgl_cli.io.surfaces.images import SurfaceImage, open_surface_image
 from fsgl_cli.io.surfaces.map_file import LabelNames
-from fsgl_cli.io.surfaces.meshes import Mesh, read_meshes
+from fsgl_cli.io.surfaces.meshes import read_meshes
 from fsgl_cli.notices import notify
-from fsgl_cli.spaces.base import ImageFormat, Locate, Mask, Space, StoredFormat
+from fsgl_cli.spaces.base import Locate, Mask, StoredFormat
 from fsgl_cli.spaces.surface import outputs
+from fsgl_cli.spaces.surface.grayordinates import MeshFormat
 from fsgl_cli.spaces.surface.space import Surface
 
 FEWEST_TIME_POINTS = 3
@@ -30,12 +30,7 @@ class MaskFiles(NamedTuple):
     n_volumes: int = 1
 
 
-@dataclass(frozen=True, eq=False)
-class Surfaces(ImageFormat):
-    path: Path  # of the meshes
-    meshes: tuple[Mesh, ...]
-    writes_cifti: bool = False
-
+class Surfaces(MeshFormat):
     run_endings = ("_bold.dtseries.nii", "_bold.func.gii")
     has_mesh = True
 
@@ -107,13 +102,10 @@ class Surfaces(ImageFormat):
             )
         return image
 
-    def open_background(self, path: Path) -> Image:
-        return open_volume(path, "a background")
-
     def label_names(self, image: SurfaceImage) -> tuple[LabelNames, ...]:
         return image.label_names
 
-    def open_mask(self, path: Path | None, role: str = "a mask") -> Mask:
+    def open_mask(self, path: Path | None, role: str = "a mask") -> Mask[Surface]:
         if path is None:
             models = every_vertex(*((mesh.structure, len(mesh)) for mesh in self.meshes))
             whole = Surface(self, models, models.keys, masked=False)
@@ -142,14 +134,11 @@ class Surfaces(ImageFormat):
     def whole(self, image: SurfaceImage) -> Surface:
         return self.space_of(image, image.models.keys)
 
-    def whole_atlas(self, atlas: SurfaceImage, out: Path) -> Space:
+    def whole_atlas(self, atlas: SurfaceImage, out: Path) -> Surface:
         if atlas.is_cifti and not outputs.is_cifti_name(out):
             return self.open_mask(None).space
         return self.whole(atlas)
 
-    def stored_image(self, stem: str, locate: Locate) -> SurfaceImage:
-        return outputs.open_stored(stem, locate, self.meshes, self.writes_cifti)
-
     def stored_space(self, stem: str, locate: Locate) -> Surface:
-        image = self.stored_image(stem, locate)
+        image = outputs.open_stored(stem, locate, self.meshes, self.writes_cifti)
         return self.space_of(image, image.models.keys[image.read()[0] != 0])

@@ -1,7 +1,8 @@
 """The names and contents of the surface files that fsgl writes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -74,16 +75,32 @@ def cifti_file(
     return cifti.maps_bytes(maps, _titles(title, len(maps)), frame, labels)
 
 
-def gifti_files(
-    meshes: Sequence[Mesh], keys: Array, values: Array, title: str, labels: LabelNames | None = None
-) -> list[bytes]:
+def _on_each_mesh(meshes: Sequence[Mesh], keys: Array, values: Array) -> Iterator[Array]:
+    """Maps by vertices."""
     columns, parts = values.reshape(len(keys), -1), {p.structure: p for p in parts_of(keys)}
-    files = []
     for mesh in meshes:
         maps = np.zeros((columns.shape[1], len(mesh)), values.dtype)
         if part := parts.get(mesh.structure):
             maps[:, part.numbers] = columns[part.where].T
-        files.append(
-            gifti.maps_bytes(maps, _titles(title, len(maps)), mesh.gifti_structure, labels)
-        )
-    return files
+        yield maps
+
+
+def gifti_files(
+    meshes: Sequence[Mesh], keys: Array, values: Array, title: str, labels: LabelNames | None = None
+) -> list[bytes]:
+    return [
+        gifti.maps_bytes(maps, _titles(title, len(maps)), mesh.gifti_structure, labels)
+        for mesh, maps in zip(meshes, _on_each_mesh(meshes, keys, values), strict=True)
+    ]
+
+
+def nilearn_image(meshes: Sequence[Mesh], keys: Array, values: Array) -> Any:
+    """nilearn knows only hemispheres, so a mesh that is neither is called the left."""
+    from nilearn import surface  # slow to import
+
+    sides = [str(mesh.side or Side.LEFT) for mesh in meshes]
+    parts = (surface.InMemoryMesh(mesh.coordinates, mesh.triangles) for mesh in meshes)
+    data = (maps.T if values.ndim > 1 else maps[0] for maps in _on_each_mesh(meshes, keys, values))
+    return surface.SurfaceImage(
+        dict(zip(sides, parts, strict=True)), dict(zip(sides, data, strict=True))
+    )

@@ -15,9 +15,9 @@ from fsgl_cli.io.images.grid import Region
 from fsgl_cli.io.surfaces.meshes import Mesh
 from fsgl_cli.spaces.base import Layer, Style
 from fsgl_cli.spaces.colours import MAP_SHARE, WIDTH_INCHES, colouring, label_row
+from fsgl_cli.spaces.surface.grayordinates import Grayordinates
 from fsgl_cli.spaces.surface.raster import Raster, opposite_views
 from fsgl_cli.spaces.surface.shapes import Shape, shape_of
-from fsgl_cli.spaces.surface.space import Surface
 from fsgl_cli.spaces.surface.viewer import Panel, viewer_page
 from fsgl_cli.spaces.volume.painter import N_SLICES, ROW_INCHES, Anatomy, best_cuts
 
@@ -72,7 +72,7 @@ def _views(row: list[Subject]) -> list[View]:
 
 
 def _on_mesh(layer: Layer, mesh: Mesh) -> Array:
-    assert isinstance(layer.space, Surface)
+    assert isinstance(layer.space, Grayordinates)
     values = np.zeros(len(mesh))
     for part in layer.space.parts:
         if not part.is_volume and part.structure == mesh.structure:
@@ -81,7 +81,7 @@ def _on_mesh(layer: Layer, mesh: Mesh) -> Array:
 
 
 def _subcortex(layer: Layer) -> tuple[Region, Array]:
-    assert isinstance(layer.space, Surface)
+    assert isinstance(layer.space, Grayordinates)
     return layer.space.subcortex(layer.values.astype(float))
 
 
@@ -98,8 +98,8 @@ def _cuts(layers: Sequence[Layer]) -> list[float]:
 
 
 class Views:
-    def __init__(self, space: Surface, background: Path | None) -> None:
-        self.meshes = space.image_format.meshes
+    def __init__(self, space: Grayordinates, background: Path | None) -> None:
+        self.meshes = space.surfaces.meshes
         self.space, self.background = space, background
         self.sided = all(m.side and np.ptp(m.coordinates, axis=0).all() for m in self.meshes)
 
@@ -108,8 +108,8 @@ class Views:
         frame = self.space.frame
         if frame.grid is None:
             return None
-        whole = Surface(self.space.image_format, frame, np.sort(frame.keys))
-        return Anatomy.behind(whole.subcortex(np.ones(len(whole)))[0], self.background)
+        whole = Grayordinates(self.space.surfaces, frame, np.sort(frame.keys))
+        return Anatomy.behind(whole.subcortex(np.ones(len(frame.keys)))[0], self.background)
 
     @cached_property
     def _shapes(self) -> dict[Mesh, Shape]:

@@ -4,27 +4,25 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from nibabel import Cifti2Image
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, listing
 from fsgl_cli.io import hemispheres
 from fsgl_cli.io.hemispheres import HEMI
-from fsgl_cli.io.images.grid import Grid, Region
 from fsgl_cli.io.images.masks import without_noise
 from fsgl_cli.io.surfaces.brain_models import OTHER, BrainModels, Part, covering, parts_of
 from fsgl_cli.io.surfaces.images import SurfaceImage
-from fsgl_cli.io.surfaces.meshes import Mesh
 from fsgl_cli.notices import notify
 from fsgl_cli.solver.structure import grid_edges, keep_edges
 from fsgl_cli.spaces import fusion_file
-from fsgl_cli.spaces.base import Locate, Mask, Painter, Seed, Space, SpaceWords, Spheres
+from fsgl_cli.spaces.anatomical import AnatomicalSpace, Seed, Spheres
+from fsgl_cli.spaces.base import ImageFile, Locate, Mask, Painter, SpaceWords
 from fsgl_cli.spaces.surface import checks, outputs
-
-if TYPE_CHECKING:
-    from fsgl_cli.spaces.surface.image_format import Surfaces
+from fsgl_cli.spaces.surface.grayordinates import Grayordinates, MeshFormat
 
 PICKED_AT_ONCE = 2**17  # values; CIFTI runs are stored the other way round, and this fits the cache
 SPHERE_SLACK_MM = 1e-3  # for the rounding of coordinates
@@ -34,7 +32,7 @@ MESH_WORDS = SpaceWords(
     "vertex", "vertices", _ALONG_MESH, {"area_mm2": "mm²"}, {"hemisphere": "Hemisphere"} | _PLACE
 )
 PIECE_WORDS = replace(
-    MESH_WORDS, place_columns={"hemisphere": "Hemisphere", "piece": "Piece"} | _PLACE
+    MESH_WORDS, peak_columns={"hemisphere": "Hemisphere", "piece": "Piece"} | _PLACE
 )
 CIFTI_WORDS = SpaceWords(
     "grayordinate",
@@ -46,88 +44,43 @@ CIFTI_WORDS = SpaceWords(
 
 
 @dataclass(frozen=True, eq=False)
-class Surface(Space):
-    surfaces: "Surfaces"
-    frame: BrainModels  # all that a CIFTI output lists; it holds every key
-    keys: Array  # sorted
+class Surface(Grayordinates, AnatomicalSpace):
     masked: bool = True  # else it stands for whatever the images hold
 
     @property
-    def image_format(self) -> "Surfaces":
+    def image_format(self) -> MeshFormat:
         return self.surfaces
 
     @property
     def words(self) -> SpaceWords:
-        if self.image_format.writes_cifti:
+        if self.surfaces.writes_cifti:
             return CIFTI_WORDS
-        return (
-            PIECE_WORDS
-            if any(mesh.piece.any() for mesh in self.image_format.meshes)
-            else MESH_WORDS
-        )
+        return PIECE_WORDS if any(mesh.piece.any() for mesh in self.surfaces.meshes) else MESH_WORDS
 
     def contents_key(self) -> list[Any]:
         stored = (
-            [mesh.gifti_structure for mesh in self.image_format.meshes],
-            self.image_format.writes_cifti,
+            [mesh.gifti_structure for mesh in self.surfaces.meshes],
+            self.surfaces.writes_cifti,
         )
-        return [self.keys, self.frame, stored, [len(mesh) for mesh in self.image_format.meshes]]
-
-    def __len__(self) -> int:
-        return len(self.keys)
-
-    @cached_property
-    def parts(self) -> list[Part]:
-        return list(parts_of(self.keys))
-
-    def mesh_of(self, part: Part) -> Mesh:
-        return next(mesh for mesh in self.image_format.meshes if mesh.structure == part.structure)
+        return [self.keys, self.frame, stored, [len(mesh) for mesh in self.surfaces.meshes]]
 
     @property
-    def _meshes(self) -> list[Mesh]:
-        return [self.mesh_of(part) for part in self.parts if not part.is_volume]
+    def keys(self) -> Array:
+        return self.listed
 
-    @property
-    def grid(self) -> Grid | None:
-        """Of its voxels, if it has any."""
-        return self.frame.grid if any(part.is_volume for part in self.parts) else None
-
-    def _voxels(self, part: Part) -> Array:
-        assert self.grid is not None
-        return np.column_stack(np.unravel_index(part.numbers, self.grid.shape))
-
-    def subcortex(self, values: Array) -> tuple[Region, Array]:
-        """Its voxels in the frame's grid, and their values."""
-        assert self.frame.grid is not None
-        volume = np.zeros(self.frame.grid.shape, values.dtype)
-        inside = np.zeros(volume.shape, dtype=bool)
-        for part in self.parts:
-            if part.is_volume:
-                inside.flat[part.numbers], volume.flat[part.numbers] = True, values[part.where]
-        return Region(self.frame.grid, inside), volume[inside]
+    def with_keys(self, keys: Array) -> "Surface":
+        return Surface(self.surfaces, self.frame, keys)
 
     def check_meshes(self, source: Path) -> None:
-        known = {mesh.structure for mesh in self.image_format.meshes}
+        known = {mesh.structure for mesh in self.surfaces.meshes}
         if lacking := [
             p.structure for p in self.parts if not (p.is_volume or p.structure in known)
         ]:
             raise InputError(
-                f"{source}: it has vertices of {listing(lacking)}, for which {self.image_format.path} "
+                f"{source}: it has vertices of {listing(lacking)}, for which {self.surfaces.path} "
                 f"is not the mesh. Name both hemispheres with {HEMI} in --mesh, or leave those "
                 "vertices out with --mask."
             )
-
-    def keep(self, chosen: Array) -> "Surface":
-        return Surface(self.image_format, self.frame, self.keys[np.asarray(chosen, dtype=bool)])
-
-    def union(self, others: Sequence["Surface"]) -> "Surface":
-        if all(other is self for other in others):
-            return self
-        keys = np.unique(np.concatenate([space.keys for space in (self, *others)]))
-        return Surface(self.image_format, self.frame, keys)
-
-    def index_in(self, larger: "Surface") -> Array:
-        return np.searchsorted(larger.keys, self.keys)
 
     def _edges_of(self, part: Part) -> Array:
         if part.is_volume:
@@ -158,8 +111,8 @@ class Surface(Space):
     def in_spheres(self, spheres: Spheres, source: Path) -> Array:
         if any(mesh.is_deformed for mesh in self._meshes):
             raise InputError(
-                f"{self.image_format.path} is inflated, spherical or flat, so a sphere's coordinates mean "
-                "nothing on it. Use a midthickness, pial or white mesh."
+                f"{self.surfaces.path} is inflated, spherical or flat, so a sphere's "
+                "coordinates mean nothing on it. Use a midthickness, pial or white mesh."
             )
         inside = np.zeros(len(self), dtype=bool)
         for *centre, radius in spheres:
@@ -173,10 +126,10 @@ class Surface(Space):
         return inside
 
     def seed(self, given: Seed, run: SurfaceImage) -> "Surface":
-        meshed = {mesh.structure for mesh in self.image_format.meshes}
+        meshed = {mesh.structure for mesh in self.surfaces.meshes}
         parts = [p for p in parts_of(self.frame.keys) if p.is_volume or p.structure in meshed]
         keys = np.sort(np.concatenate([self.frame.keys[part.where] for part in parts]))
-        whole = Surface(self.image_format, self.frame, keys)
+        whole = Surface(self.surfaces, self.frame, keys)
         if isinstance(given, Mask):
             assert isinstance(given.space, Surface)
             checks.check_grid(given.image.path, given.space.grid, whole.grid, run.path)
@@ -192,13 +145,13 @@ class Surface(Space):
                 f"{listing((part.structure for part in whole.parts), 30)}. Give --seed as one of "
                 "these or as a file, or use --seed-sphere."
             )
-        return Surface(self.image_format, self.frame, np.concatenate(chosen))
+        return Surface(self.surfaces, self.frame, np.concatenate(chosen))
 
     def covered_by(self, image: SurfaceImage) -> Array:
         return np.asarray(self._columns(image) >= 0)
 
     def size_of(self, features: Array) -> dict[str, Any]:
-        sizes: dict[str, Any] = dict.fromkeys(self.words.size_columns)
+        sizes: dict[str, Any] = dict.fromkeys(self.words.cluster_columns)
         for part in parts_of(self.keys[np.sort(features)]):
             if self.grid and part.is_volume:
                 column, size = "volume_mm3", len(part.numbers) * np.linalg.det(self.grid.affine)
@@ -218,7 +171,7 @@ class Surface(Space):
             "vertex": None if part.is_volume else int(part.numbers[0]),
             **dict(zip("xyz", self.positions[feature].round(2), strict=True)),
         }
-        return {column: known[column] for column in self.words.place_columns}
+        return {column: known[column] for column in self.words.peak_columns}
 
     def suited_to(self, images: Sequence[SurfaceImage], mask: Any, resample: bool) -> "Surface":
         as_cifti = any(image.is_cifti for image in images)
@@ -230,7 +183,7 @@ class Surface(Space):
             checks.check_grid(image.path, image.models.grid, first.models.grid, first.path)
         frame = covering([image.models for image in images])
         keys = self.keys[frame.find(self.keys) >= 0] if self.masked else np.sort(frame.keys)
-        space = Surface(replace(self.image_format, writes_cifti=as_cifti), frame, keys)
+        space = Surface(replace(self.surfaces, writes_cifti=as_cifti), frame, keys)
         if not self.masked:
             space.check_meshes(images[0].path)
             space.check(images, max(images, key=lambda i: len(i.models.keys)).path, resample)
@@ -240,15 +193,15 @@ class Surface(Space):
             notify(f"Left out {space.words.count(lost)} of {mask.path} that no image lists.")
         if (
             self.masked
-            and not self.image_format.writes_cifti
-            and len(self._meshes) < len(self.image_format.meshes)
+            and not self.surfaces.writes_cifti
+            and len(self._meshes) < len(self.surfaces.meshes)
         ):
             notify(f"{mask.path} covers one hemisphere, so the other is left out.")
         return space
 
     def check(self, images: Sequence[SurfaceImage], owner: Path, resample: bool) -> None:
         checks.check_images(images, self._meshes, self.grid, owner, resample)
-        checks.mention_names(images, self.image_format.meshes)
+        checks.mention_names(images, self.surfaces.meshes)
 
     @cached_property
     def _found(self) -> dict[BrainModels, Array]:
@@ -281,7 +234,7 @@ class Surface(Space):
 
     def atlas_rows(self, image: SurfaceImage) -> Iterator[Array]:
         checks.check_grid(image.path, image.models.grid, self.grid, "the data")
-        checks.mention_names([image], self.image_format.meshes)
+        checks.mention_names([image], self.surfaces.meshes)
         for mesh in checks.missing_meshes(image, self._meshes):
             notify(f"{image.path} has no values for the mesh {mesh.path}, which stays unlabelled.")
         if shift := image.right_shift:
@@ -293,13 +246,13 @@ class Surface(Space):
             yield np.nan_to_num(self._pick(without_noise(values)[None], image)[0])
 
     def file_names(self, stem: str) -> list[str]:
-        if self.image_format.writes_cifti:
+        if self.surfaces.writes_cifti:
             return [stem + outputs.SCALARS]
-        return outputs.gifti_names(stem, outputs.FUNC, self.image_format.meshes)
+        return outputs.gifti_names(stem, outputs.FUNC, self.surfaces.meshes)
 
     def joint_name(self, stem: str, labels: bool = False) -> str:
         return outputs.joint_name(
-            stem, len(self.image_format.meshes), self.image_format.writes_cifti, labels
+            stem, len(self.surfaces.meshes), self.surfaces.writes_cifti, labels
         )
 
     def _contents(
@@ -307,14 +260,19 @@ class Surface(Space):
     ) -> list[bytes]:
         if as_cifti:
             return [outputs.cifti_file(self.frame, self.keys, values, title, labels)]
-        return outputs.gifti_files(self.image_format.meshes, self.keys, values, title, labels)
+        return outputs.gifti_files(self.surfaces.meshes, self.keys, values, title, labels)
 
     def files(self, stem: str, values: Array) -> dict[str, bytes]:
-        contents = self._contents(self.image_format.writes_cifti, values, stem)
+        contents = self._contents(self.surfaces.writes_cifti, values, stem)
         return dict(zip(self.file_names(stem), contents, strict=True))
 
+    def image(self, values: Array) -> Any:
+        if self.surfaces.writes_cifti:
+            return Cifti2Image.from_bytes(outputs.cifti_file(self.frame, self.keys, values, "map"))
+        return outputs.nilearn_image(self.surfaces.meshes, self.keys, values)
+
     def check_output_name(self, path: Path) -> None:
-        outputs.check_name(path, self.image_format.meshes, self.grid is not None)
+        outputs.check_name(path, self.surfaces.meshes, self.grid is not None)
 
     def named_files(
         self, path: Path, values: Array, labels: Mapping[int, str] | None = None
@@ -329,7 +287,9 @@ class Surface(Space):
         return dict(zip(hemispheres.files_to_write(path), contents, strict=True))
 
     def stored_values(self, stem: str, locate: Locate) -> Array:
-        ((_, rows),) = self.rows(self.image_format.stored_image(stem, locate))
+        ((_, rows),) = self.rows(
+            outputs.open_stored(stem, locate, self.surfaces.meshes, self.surfaces.writes_cifti)
+        )
         return np.asarray(rows[0], dtype=np.float64)
 
     def _fusion_members(self) -> dict[str, Array]:
@@ -350,11 +310,11 @@ class Surface(Space):
                 raise fusion_file.other_mask(path, theirs, mask_path, f"{len(self):,}")
             fusion_file.check_matrix(path, matrix, self.edges, len(self))
 
-    def check_background(self, path: Path) -> None:
+    def check_background(self, background: ImageFile) -> None:
         if self.frame.grid is None:
             raise InputError(
-                f"{path}: --background lies behind slices, and these data have no voxels to "
-                "slice. Leave it out."
+                f"{background.path}: --background lies behind slices, and these data have no "
+                "voxels to slice. Leave it out."
             )
 
     def painter(self, background: Path | None = None) -> Painter:

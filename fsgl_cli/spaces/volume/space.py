@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from fsgl_cli.io.images.volumes import (
     Image,
     check_image_name,
     image_bytes,
+    nifti_image,
     open_image,
     open_run,
     open_volume,
@@ -26,16 +28,12 @@ from fsgl_cli.model.comparators.decoders import Lattice
 from fsgl_cli.notices import notify
 from fsgl_cli.options.seeds import THALAMUS
 from fsgl_cli.solver.structure import grid_edges
+from fsgl_cli.spaces.anatomical import AnatomicalFormat, AnatomicalSpace, Seed, Spheres
 from fsgl_cli.spaces.base import (
-    ImageFormat,
     Locate,
     Mask,
     Painter,
-    Seed,
-    Space,
     SpaceWords,
-    Spheres,
-    StoredFormat,
 )
 from fsgl_cli.spaces.volume.fusion_file import check_fusion, fusion_bytes
 
@@ -98,7 +96,7 @@ def _in_three_dimensions(image: Image) -> Image:
     return image
 
 
-class Volumes(ImageFormat):
+class Volumes(AnatomicalFormat):
     run_endings = ("_bold.nii", "_bold.nii.gz")
     places_thalamus_by_coordinates = True
 
@@ -117,7 +115,7 @@ class Volumes(ImageFormat):
             image = open_run(path)
         return _in_three_dimensions(image)
 
-    def open_mask(self, path: Path | None, role: str = "a mask") -> Mask:
+    def open_mask(self, path: Path | None, role: str = "a mask") -> Mask["Volume"]:
         if path is None:
             raise InputError(
                 "This command needs --mask ('mask:' in a config) for volumes, or --mesh for "
@@ -127,15 +125,9 @@ class Volumes(ImageFormat):
             image, region = masks.read_mask(path, role)
         return Mask(_in_three_dimensions(image), Volume(region))
 
-    def open_background(self, path: Path) -> Image:
-        return open_volume(path, "a background")
-
     def whole(self, image: Image) -> "Volume":
         image.mention_caveat()
         return Volume(Region.whole(image.grid))
-
-    def stored(self) -> StoredFormat:
-        return StoredFormat({}, {})
 
     def stored_space(self, stem: str, locate: Locate) -> "Volume":
         image = open_volume(locate(stem + SUFFIX), "a result's image")
@@ -146,7 +138,7 @@ VOLUMES = Volumes()
 
 
 @dataclass(frozen=True, eq=False)
-class Volume(Space):
+class Volume(AnatomicalSpace):
     region: Region
     resampled: bool = False  # from the grid of its mask
 
@@ -159,24 +151,20 @@ class Volume(Space):
         {"x": "x", "y": "y", "z": "z"},
     )
 
-    def __len__(self) -> int:
-        return len(self.region)
+    @cached_property
+    def keys(self) -> Array:
+        return np.flatnonzero(self.region.inside)
 
-    def keep(self, chosen: Array) -> "Volume":
-        return Volume(self.region.keep(chosen))
-
-    def union(self, others: Sequence["Volume"]) -> "Volume":
-        inside = np.any([space.region.inside for space in (self, *others)], axis=0)
+    def with_keys(self, keys: Array) -> "Volume":
+        inside = np.zeros(self.region.grid.shape, dtype=bool)
+        inside.flat[keys] = True
         return Volume(Region(self.region.grid, inside))
-
-    def index_in(self, larger: "Volume") -> Array:
-        return np.flatnonzero(self.region.inside[larger.region.inside])
 
     @property
     def edges(self) -> Array:
         return grid_edges(self.region.inside)
 
-    @property
+    @cached_property
     def positions(self) -> Array:
         return self.region.millimetres
 
@@ -250,6 +238,9 @@ class Volume(Space):
 
     def files(self, stem: str, values: Array) -> dict[str, bytes]:
         return {stem + SUFFIX: image_bytes(self.region.grid, self.region.volume(values))}
+
+    def image(self, values: Array) -> Any:
+        return nifti_image(self.region.grid, self.region.volume(values))
 
     def joint_name(self, stem: str, labels: bool = False) -> str:
         return stem + SUFFIX

@@ -8,7 +8,7 @@ from fsgl_cli.errors import DataError, counted, listing
 from fsgl_cli.inference.nonlinearity import nonlinear_covariates
 from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.io.tables.table import name_key
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.preparation.combat import learnable_sites
 from fsgl_cli.notices import notify
 
@@ -16,7 +16,7 @@ USUAL_LEVEL = 0.05
 CONFOUNDED_SHARE = 0.5  # of the outcome's variance that lies between sites
 
 
-def warn_of_confounded_sites(data: Dataset) -> None:
+def warn_of_confounded_sites(data: Phenotypes) -> None:
     sites, kind = data.design.take(data.rows).harmonized, data.kind
     if sites is None:
         return
@@ -31,7 +31,7 @@ def warn_of_confounded_sites(data: Dataset) -> None:
             )
 
 
-def warn_of_mixed_sites(data: Dataset) -> None:
+def warn_of_mixed_sites(data: Phenotypes) -> None:
     """Of sites that the images could recognise in order to predict the outcome."""
     design = data.design.take(data.rows)
     if design.roles.within_person:
@@ -48,7 +48,7 @@ def warn_of_mixed_sites(data: Dataset) -> None:
             )
 
 
-def warn_of_nonlinearity(data: Dataset) -> None:
+def warn_of_nonlinearity(data: Phenotypes) -> None:
     for name in nonlinear_covariates(data):
         notify(
             f"'{data.kind.name}' does not follow '{name}' in a straight line, and only the line is "
@@ -57,7 +57,7 @@ def warn_of_nonlinearity(data: Dataset) -> None:
         )
 
 
-def warn_of_unharmonised(data: Dataset, splits: list[Split]) -> None:
+def warn_of_unharmonised(data: Phenotypes, splits: list[Split]) -> None:
     if (sites := data.design.harmonized) is None:
         return
     labels, left = sites.spelt, set()
@@ -71,7 +71,9 @@ def warn_of_unharmonised(data: Dataset, splits: list[Split]) -> None:
         )
 
 
-def checked_null(data: Dataset, permutations: int, level: float = USUAL_LEVEL) -> PermutationNull:
+def checked_null(
+    data: Phenotypes, permutations: int, level: float = USUAL_LEVEL
+) -> PermutationNull:
     null = PermutationNull.of(data)
     if not permutations:
         return null

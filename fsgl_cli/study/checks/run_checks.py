@@ -6,7 +6,7 @@ from fsgl_cli.errors import listing
 from fsgl_cli.io.bids import names
 from fsgl_cli.io.bids.runs import BoldRun
 from fsgl_cli.notices import notify
-from fsgl_cli.spaces.base import ImageFormat
+from fsgl_cli.spaces.anatomical import AnatomicalFormat
 
 
 def warn_of_shared_tables(runs: list[BoldRun]) -> None:
@@ -20,7 +20,7 @@ def warn_of_shared_tables(runs: list[BoldRun]) -> None:
         )
 
 
-def check_unnamed_space(runs: list[BoldRun], image_format: ImageFormat) -> None:
+def check_unnamed_space(runs: list[BoldRun], image_format: AnatomicalFormat) -> None:
     """Among BIDS derivatives, a run whose name gives no space has not been normalised."""
     images = [run.image for run in runs if "space" not in names.entities(run.image.path)]
     if images:

@@ -7,15 +7,15 @@ import numpy as np
 
 from fsgl_cli.design.folds import Split
 from fsgl_cli.errors import DataError, InputError, Problems, about, listing
-from fsgl_cli.inference.nested import NestedCV
 from fsgl_cli.inference.null import PermutationNull
+from fsgl_cli.inference.outer_folds import NestedFolds
 from fsgl_cli.model.covariates import Covariate, unseen_levels
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.spec import ELASTIC_NET, RIDGE, ModelSpec
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Compare, Evaluate, Fit, Localize
 from fsgl_cli.spaces.atlas import Atlas
-from fsgl_cli.spaces.formats import format_of_maps
+from fsgl_cli.spaces.formats import anatomical_format
 from fsgl_cli.study.checks.design import checked_null, warn_of_unharmonised
 from fsgl_cli.study.columns import read_confounds
 from fsgl_cli.study.inputs import StudyInputs, Upstream, plan_study
@@ -24,7 +24,7 @@ from fsgl_cli.study.specs import spec_of
 PAPER_PAIRS = ((1.0, 1.0), (0.2, 1.0), (0.2, 0.8), (0.0, 0.8))
 
 
-def _check_splits(data: Dataset, splits: list[Split]) -> None:
+def _check_splits(data: Phenotypes, splits: list[Split]) -> None:
     roles = data.design.roles
     learnt = tuple(c for c in data.covariates if not (roles.new_sites and c.name == roles.site))
     if unseen := {level for a, b in splits for level in unseen_levels(learnt, a, b)}:
@@ -39,7 +39,7 @@ def _check_splits(data: Dataset, splits: list[Split]) -> None:
         data.subset(rows).check_training()
 
 
-def _tuning_folds(data: Dataset, options: Fit | Compare) -> list[Split]:
+def _tuning_folds(data: Phenotypes, options: Fit | Compare) -> list[Split]:
     if not data.design.given_folds:
         data.kind.check_folds(data.y[data.rows], options.folds)
     return data.folds(options.folds, options.random_seed)
@@ -56,7 +56,7 @@ class FitPlan:
 
 def atlas_of(options: Fit | Localize) -> Atlas | None:
     if options.atlas:
-        return Atlas.open(format_of_maps(options), options.atlas, options.atlas_labels)
+        return Atlas.open(anatomical_format(options), options.atlas, options.atlas_labels)
     if options.atlas_labels:
         raise InputError("--atlas-labels goes with --atlas.")
     return None
@@ -69,7 +69,7 @@ def plan_fit(options: Fit, upstream: Upstream) -> FitPlan:
     with problems.caught():
         inputs = plan_study(options, options.random_seed, False, upstream)
         with about(inputs.cohort.table.path):
-            data, splits = inputs.dataset(), []
+            data, splits = inputs.subjects, []
             if spec.needs_folds or inputs.columns.diagnosis:
                 splits = _tuning_folds(data, options)
             _check_splits(data, splits)
@@ -81,7 +81,8 @@ def plan_fit(options: Fit, upstream: Upstream) -> FitPlan:
 @dataclass(frozen=True)
 class EvaluatePlan:
     inputs: StudyInputs
-    nested: NestedCV  # still without images, groups and edges
+    spec: ModelSpec
+    folds: NestedFolds
     null: PermutationNull
     confounds: list[Covariate]
 
@@ -89,8 +90,8 @@ class EvaluatePlan:
 def plan_evaluate(options: Evaluate, upstream: Upstream) -> EvaluatePlan:
     seed, spec = options.random_seed, spec_of(options)
     inputs = plan_study(options, seed, False, upstream)
-    data, case = inputs.dataset(), inputs.columns.case
-    nested = NestedCV(data, spec, options.outer_folds, options.folds, seed, case, options.repeats)
+    data, case = inputs.subjects, inputs.columns.case
+    folds = NestedFolds(options.outer_folds, options.folds, seed, options.repeats)
     table, tuned = inputs.cohort.table, spec.needs_folds or case is not None
     codes = [*options.categorical, *data.design.columns]
     confounds = read_confounds(table, options.check_confounds, codes)
@@ -99,18 +100,20 @@ def plan_evaluate(options: Evaluate, upstream: Upstream) -> EvaluatePlan:
             raise DataError(f"'{site.name}' has one site, and none can be held out as a new one.")
         if not data.design.given_folds:
             data.kind.check_folds(data.y, options.outer_folds)
-        outer = [nested.outer_splits(data, repeat) for repeat in range(options.repeats)]
+        outer = [folds.outer_splits(data, repeat) for repeat in range(options.repeats)]
         _check_splits(data, [split for splits in outer for split in splits])
         for repeat, splits in enumerate(outer):
             for rows, _ in splits:
-                for inner, _ in nested.inner_splits(data.subset(rows), tuned, repeat):
+                for inner, _ in folds.inner_splits(data.subset(rows), tuned, repeat):
                     data.subset(inner).check_training()
         if options.repeats > 1 and (data.design.given_folds or len(outer[0]) == data.most_folds):
             notify(
                 "The outer folds are the same in every repeat, so the spread over repeats shows "
                 "only the effect of redrawing the tuning folds."
             )
-        return EvaluatePlan(inputs, nested, checked_null(data, options.permutations), confounds)
+        return EvaluatePlan(
+            inputs, spec, folds, checked_null(data, options.permutations), confounds
+        )
 
 
 @dataclass(frozen=True)
@@ -122,7 +125,7 @@ class ComparePlan:
 
 def plan_compare(options: Compare, upstream: Upstream) -> ComparePlan:
     inputs = plan_study(options, options.random_seed, True, upstream)
-    data, test = inputs.dataset(), np.flatnonzero(inputs.is_test)
+    data, test = inputs.subjects, np.flatnonzero(inputs.is_test)
     with about(inputs.cohort.table.path):
         if len(test) < 3:
             raise DataError(

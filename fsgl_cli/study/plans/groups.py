@@ -15,8 +15,9 @@ from fsgl_cli.io.tables.subjects import Cohort, read_cohort
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import ClusterGroups
 from fsgl_cli.options.values import Template
-from fsgl_cli.spaces.base import ImageFile, ImageFormat, Space, SpaceWords
-from fsgl_cli.spaces.formats import format_of_maps
+from fsgl_cli.spaces.anatomical import AnatomicalFormat, AnatomicalSpace
+from fsgl_cli.spaces.base import ImageFile, SpaceWords
+from fsgl_cli.spaces.formats import anatomical_format
 from fsgl_cli.study import maps
 from fsgl_cli.study.plans.seedmap_plan import run_template, table_sources
 from fsgl_cli.study.roles import settle_roles
@@ -25,7 +26,7 @@ from fsgl_cli.study.split import split_cohort
 
 @dataclass
 class GroupsPlan:
-    space: Space
+    space: AnatomicalSpace
     files: list[Path]
     atlas: ImageFile | None = None
     n_subjects: int = 0
@@ -34,7 +35,7 @@ class GroupsPlan:
 
 
 def _runs_of(
-    image_format: ImageFormat, cohort: Cohort, options: ClusterGroups
+    image_format: AnatomicalFormat, cohort: Cohort, options: ClusterGroups
 ) -> list[list[BoldRun]]:
     """With seedmap's cleaning, where the table has its record and names the same runs."""
     check_cleaning(options)
@@ -53,7 +54,7 @@ def _runs_of(
 
 
 def plan_groups(options: ClusterGroups) -> GroupsPlan:
-    image_format = format_of_maps(options)
+    image_format = anatomical_format(options)
     mask_image, mask = image_format.open_mask(options.mask)
     if options.atlas is not None:
         atlas = image_format.open(options.atlas)

@@ -6,16 +6,16 @@ from pathlib import Path
 
 from fsgl_cli.errors import DataError, InputError, Problems, about, counted, listing
 from fsgl_cli.inference.null import PermutationNull
-from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.spec import ModelSpec
+from fsgl_cli.model.dataset import Phenotypes
+from fsgl_cli.model.preparation.step import PreparationOptions
+from fsgl_cli.model.spec import ModelSpec, Solver, methods_of
 from fsgl_cli.notices import notify
-from fsgl_cli.options.commands import NOT_FOR_LOCALIZE, Localize
-from fsgl_cli.options.declare import entries
+from fsgl_cli.options.commands import Localize
 from fsgl_cli.spaces.atlas import Atlas
 from fsgl_cli.study.checks.design import checked_null, warn_of_unharmonised
 from fsgl_cli.study.inputs import StudyInputs, Upstream, plan_study
 from fsgl_cli.study.plans.analyses import atlas_of
-from fsgl_cli.study.specs import spec_of
+from fsgl_cli.study.specs import pairs_in
 
 ALPHA, GAMMA = 1.0, 0.5
 FEWEST_SUBJECTS = 6
@@ -30,26 +30,23 @@ class LocalizePlan:
     files: list[Path | None]
 
 
-def _without_unused(options: Localize) -> Localize:
-    unused = [entries(Localize)[key] for key in NOT_FOR_LOCALIZE]
-    given = [
-        f"--{entry.key}"
-        for entry in unused
-        # A config of version 1 sets --search by itself.
-        if getattr(options, entry.attribute) != entry.default and entry.key != "search"
-    ]
-    if given:
+def _warn_of_ignored(options: Localize) -> None:
+    """A config of version 1 sets --search by itself, and both ways to adjust are the same here."""
+    if given := [f"--{key}" for key in options.ignored if key not in ("search", "adjust")]:
         notify(
             f"localize does not use {listing(given, len(given))}: it tunes and predicts nothing, "
             "and sets its own lambdas and tolerance."
         )
-    return replace(options, **{entry.attribute: entry.default for entry in unused})
 
 
 def _spec(options: Localize) -> ModelSpec:
     if not options.pair:
         options = replace(options, alpha=options.alpha or (ALPHA,), gamma=options.gamma or (GAMMA,))
-    spec = spec_of(options)
+    spec = ModelSpec(
+        methods_of(pairs_in(options), adaptive=False),
+        preparation=PreparationOptions(options.standardize),
+        solver=Solver(max_iter=options.max_iter),
+    )
     if options.groups and not any(method.has_group_term for method in spec.methods):
         notify("localize uses --groups only with an --alpha below 1 and a --gamma above 0.")
     return spec
@@ -64,7 +61,7 @@ def _check_permutations(options: Localize) -> None:
         )
 
 
-def _null(data: Dataset, options: Localize) -> PermutationNull:
+def _null(data: Phenotypes, options: Localize) -> PermutationNull:
     if len(data.y) < FEWEST_SUBJECTS:
         raise DataError(
             f"half-samples need {FEWEST_SUBJECTS} subjects or more, but there are {len(data.y)}."
@@ -80,7 +77,8 @@ def _null(data: Dataset, options: Localize) -> PermutationNull:
 
 
 def plan_localize(options: Localize, upstream: Upstream) -> LocalizePlan:
-    problems, options = Problems(), _without_unused(options)
+    problems = Problems()
+    _warn_of_ignored(options)
     with problems.caught():
         atlas = atlas_of(options)
     with problems.caught():
@@ -88,7 +86,7 @@ def plan_localize(options: Localize, upstream: Upstream) -> LocalizePlan:
     with problems.caught():
         inputs = plan_study(options, options.random_seed, False, upstream)
     problems.raise_any()
-    data = inputs.dataset()
+    data = inputs.subjects
     warn_of_unharmonised(data, [(data.rows, data.rows)])
     with about(inputs.cohort.table.path):
         null = _null(data, options)

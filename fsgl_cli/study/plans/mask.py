@@ -5,13 +5,14 @@ from pathlib import Path
 
 from fsgl_cli.errors import InputError
 from fsgl_cli.options.commands import MakeMask
-from fsgl_cli.spaces.base import ImageFile, Space
-from fsgl_cli.spaces.formats import format_of_maps
+from fsgl_cli.spaces.anatomical import AnatomicalSpace
+from fsgl_cli.spaces.base import ImageFile
+from fsgl_cli.spaces.formats import anatomical_format
 
 
 @dataclass(frozen=True)
 class MaskPlan:
-    whole: Space
+    whole: AnatomicalSpace
     source: Path  # of that space
     atlas: ImageFile | None
     files: list[Path]
@@ -36,7 +37,7 @@ def _check_choices(options: MakeMask, atlas: ImageFile | None, has_label_table: 
 
 
 def plan_mask(options: MakeMask) -> MaskPlan:
-    image_format = format_of_maps(options)
+    image_format = anatomical_format(options)
     if options.like is None and not image_format.has_mesh:
         raise InputError(
             "make-mask needs --like ('like:' in a config) for volumes, or --mesh for surfaces."

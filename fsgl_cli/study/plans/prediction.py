@@ -168,7 +168,7 @@ def subjects_to_predict(
     cohort = upstream.cohort(options, [*trained.unit_columns, *older.together])
     roles, guesses, lacking = _roles(cohort.whole, options, learnt)
     seed = options.random_seed if learnt.test_seed is None else learnt.test_seed
-    cohort = replace(cohort, on_mesh=image_format.has_mesh)
+    cohort = replace(cohort, on_mesh=getattr(image_format, "has_mesh", False))
     cohort, test = split_cohort(cohort, options, roles, seed, not upstream.makes_maps)
     cohort = cohort if test is None else cohort.take(cohort.among(test))
     cohort = _untrained(cohort, learnt) if options.test_fraction else cohort
@@ -254,7 +254,7 @@ def plan_predict(options: Predict) -> PredictPlan:
         union.image_format, cohort.with_files(templates.values(), False), templates
     )
     images = maps.all_images(sources)
-    mask_file = next(file for file in files if file.name.startswith("mask"))
+    mask_file = next(file for file in files if file.name.startswith("mask") or len(files) == 1)
     union.check(images, mask_file, options.resample)
     files += [table.path, *(path for image in images for path in image.files)]
     design, known = _design(subjects, model, y), not subjects.lacking

@@ -16,8 +16,9 @@ from fsgl_cli.options.commands import Seedmap
 from fsgl_cli.options.runs import Runs
 from fsgl_cli.options.seeds import THALAMUS
 from fsgl_cli.options.values import Condition, Template
-from fsgl_cli.spaces.base import ImageFormat, Mask, Seed, Space, Spheres
-from fsgl_cli.spaces.formats import format_of_maps
+from fsgl_cli.spaces.anatomical import AnatomicalFormat, AnatomicalSpace, Seed, Spheres
+from fsgl_cli.spaces.base import Mask
+from fsgl_cli.spaces.formats import anatomical_format
 from fsgl_cli.study.checks import run_checks
 
 MOTION_COLUMN = "mean_fd"  # added to the table that seedmap writes
@@ -27,8 +28,8 @@ MOTION_COLUMN = "mean_fd"  # added to the table that seedmap writes
 class SeedmapPlan:
     cohort: Cohort
     runs: list[list[BoldRun]]
-    space: Space | None  # None while the mask is still to be made
-    seeds: dict[str, Space]
+    space: AnatomicalSpace | None  # None while the mask is still to be made
+    seeds: dict[str, AnatomicalSpace]
     files: list[Path]
     n_restless: int  # subjects excluded by --max-mean-fd
 
@@ -70,7 +71,7 @@ def motion_column(cohort: Cohort, runs: list[list[BoldRun]]) -> dict[str, list[s
     return {MOTION_COLUMN: ["n/a" if value is None else repr(value) for value in values]}
 
 
-def _open_seeds(image_format: ImageFormat, options: Seedmap) -> dict[str, Seed]:
+def _open_seeds(image_format: AnatomicalFormat, options: Seedmap) -> dict[str, Seed]:
     seeds: dict[str, Path | Spheres | str] = {}
     for given in options.seed:
         if given.name and given.name in seeds:
@@ -118,7 +119,7 @@ def _named_tables(cohort: Cohort, row: int, runs: list[Path], template: Template
 
 
 def _from_bids(
-    image_format: ImageFormat, options: Seedmap, folder: Path
+    image_format: AnatomicalFormat, options: Seedmap, folder: Path
 ) -> tuple[Cohort, list[list[Source]]]:
     if options.bold is not None:
         raise InputError("--bids finds the runs itself; leave out --bold.")
@@ -200,7 +201,7 @@ def _from_table(options: Seedmap, problems: Problems) -> tuple[Cohort, list[list
 
 
 def _too_restless(
-    image_format: ImageFormat,
+    image_format: AnatomicalFormat,
     cohort: Cohort,
     sources: list[list[Source]],
     options: Seedmap,
@@ -222,7 +223,7 @@ def _too_restless(
 
 
 def find_sources(
-    image_format: ImageFormat, options: Seedmap, problems: Problems
+    image_format: AnatomicalFormat, options: Seedmap, problems: Problems
 ) -> tuple[Cohort, list[list[Source]]]:
     if options.bids:
         return _from_bids(image_format, options, options.bids)
@@ -230,7 +231,7 @@ def find_sources(
 
 
 def plan_seedmap(options: Seedmap, mask_exists: bool = True) -> SeedmapPlan:
-    problems, image_format, mask, space = Problems(), format_of_maps(options), None, None
+    problems, image_format, mask, space = Problems(), anatomical_format(options), None, None
     specs: dict[str, Seed] = {}
     runs: list[list[BoldRun]] = []
     drop: list[bool] = []

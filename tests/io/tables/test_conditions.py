@@ -88,7 +88,7 @@ def test_comparisons_and_a_sheet_survive_in_a_saved_config(study):
         table[:10].to_excel(book, sheet_name="pilot", index=False)
         table.to_excel(book, sheet_name="2024", index=False)
     options = ["--subjects=t.xlsx", "--sheet=2024", "--where=age > 25", "--test-where=fold>=3"]
-    fsgl(QUICK_FIT, *options, "--out=m")
+    fsgl(QUICK_FIT.replace("--subjects subjects.tsv", ""), *options, "--out=m")
     assert record("m/model.json")["n_subjects"] == len(table.query("age > 25 and fold < 3"))
     fsgl("fit --config m/config.yaml --out again")
     assert contents("again") == contents("m")

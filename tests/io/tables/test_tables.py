@@ -140,7 +140,7 @@ def test_a_missing_value_code_is_refused_until_it_is_declared(study, code):
         (lambda t: t, "--where split=trian", "matches no row"),
         (lambda t: t, "--outcome dx", "--loss logistic"),
         (lambda t: t, "--diagnosis dx", "--positive"),
-        (lambda t: t, "--keep-together site", "but there are 3"),
+        (lambda t: t, "--family site", "but there are 3"),
         (lambda t: t, "--keep-together family --fold-column fold", "divides"),
     ],
 )

@@ -4,14 +4,13 @@ import inspect
 import re
 
 from fsgl_cli.options import design, model, running, runs, subjects
-from fsgl_cli.options.commands import COMMANDS, NOT_FOR_LOCALIZE, Localize
+from fsgl_cli.options.commands import COMMANDS
 from fsgl_cli.options.declare import Entry, entries
 
 MAIN, DATA, CLEANING, DESIGN = "Main options", "Data", "Cleaning the runs", "Study design"
 MODEL, SEARCH, REPORT, RUNNING = "Model", "Search", "Report", "Running"
-OWN, UNUSED = "More options of this command", "Accepted but without effect"
-OLDER = "Older design options"
-_ORDER = (MAIN, OWN, DATA, CLEANING, DESIGN, MODEL, SEARCH, REPORT, RUNNING, OLDER, UNUSED)
+OWN, OLDER = "More options of this command", "Older design options"
+_ORDER = (MAIN, OWN, DATA, CLEANING, DESIGN, MODEL, SEARCH, REPORT, RUNNING, OLDER)
 
 # What most users need, in the order in which it is shown. The options of a command's example
 # and its required ones are main options too.
@@ -32,7 +31,8 @@ _BY_CLASS: dict[type, str] = {
     model.Coded: DESIGN,
     model.Reported: REPORT,
     model.Atlased: REPORT,
-    model.Model: MODEL,
+    model.Analysis: MODEL,
+    model.Tuning: MODEL,
     model.Blended: MODEL,
 }
 _BY_NAME = {
@@ -52,8 +52,6 @@ def described(command: str) -> tuple[str, str]:
 
 
 def _topic(key: str, entry: Entry, kind: type) -> str:
-    if kind is Localize and key in (*NOT_FOR_LOCALIZE, "adjust"):
-        return UNUSED
     named = (topic for topic, keys in _BY_NAME.items() if key in keys.split())
     bases = (base for base in _BY_CLASS if issubclass(kind, base) and key in entries(base))
     inherited = (_BY_CLASS[base] for base in bases)

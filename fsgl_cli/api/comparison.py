@@ -1,13 +1,15 @@
-"""`fsgl compare`: the paper's Table 3 on the user's data, with a blend and nilearn's decoders."""
+"""`compare`: the paper's Table 3 on the user's data, with a blend and nilearn's decoders."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from fsgl_cli.api.jobs import Job, Output
 from fsgl_cli.arrays import Array, selected
 from fsgl_cli.errors import DataError, about
+from fsgl_cli.execution.runner import TaskRunner
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.held_out import score_held_out
 from fsgl_cli.inference.intervals import Bootstrap, Interval
@@ -22,10 +24,10 @@ from fsgl_cli.model.tuning.blend import member_table
 from fsgl_cli.model.tuning.cross_validation import cv_table
 from fsgl_cli.model.tuning.trained import Trained
 from fsgl_cli.model.tuning.training import train_each
-from fsgl_cli.notices import collected, notify
+from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Compare
-from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
 from fsgl_cli.report.methods.record import Compared, MethodsRecord
+from fsgl_cli.spaces.anatomical import Geometry
 from fsgl_cli.spaces.features import Features
 from fsgl_cli.study import specs
 from fsgl_cli.study.inputs import Upstream
@@ -125,30 +127,30 @@ class _Scorer:
 def _lattice(features: Features) -> Lattice:
     if len(features.maps) > 1:
         raise DataError(f"it takes one map of each subject, and there are {len(features.maps)}.")
-    if features.first.lattice is None:
+    if not isinstance(space := features.first, Geometry) or space.lattice is None:
         raise DataError("fsgl can give it only volumes, not surface or CIFTI data.")
-    return features.first.lattice
+    return space.lattice
 
 
 def _peer(
-    name: str, ridge: Trained, plan: ComparePlan, scorer: _Scorer, context: CommandContext
+    name: str, ridge: Trained, plan: ComparePlan, scorer: _Scorer, run: TaskRunner
 ) -> Compared:
     try:
         lattice, seed = _lattice(scorer.study.features), scorer.options.random_seed
-        fit = fit_peer(name, ridge.setup, lattice, plan.splits, seed, context.run)
+        fit = fit_peer(name, ridge.setup, lattice, plan.splits, seed, run)
     except (DataError, ChildProcessError) as error:
         notify(f"{name} has no scores: {error}")
         return Compared({"method": name, "seconds": None, "note": str(error)}, None, None)
     return scorer.peer(name, fit)
 
 
-def _make(context: CommandContext, plan: ComparePlan, options: Compare) -> list[str]:
-    study, cohort = load_study(plan.inputs, options, context.run.jobs), plan.inputs.cohort
-    spec, watch = specs.for_study(plan.spec, study), Stopwatch(context.run)
+def _compute(plan: ComparePlan, options: Compare, run: TaskRunner) -> Output:
+    study, cohort = load_study(plan.inputs, options, run.jobs), plan.inputs.cohort
+    spec, watch, files = plan.spec, Stopwatch(run), {}
+    specs.warn_of_missing_groups(spec, study)
     with about(cohort.table.path):
         # Times differ from run to run, so only --peers asks for them.
-        run = watch if options.peers else context.run
-        fitted = train_each(study.data, spec, plan.splits, run)
+        fitted = train_each(study.data, spec, plan.splits, watch if options.peers else run)
         ridge = fitted[spec.methods.index(RIDGE)]
         scorer = _Scorer(study, options, ridge.model)
         compared = [scorer.ours(trained) for trained in fitted]
@@ -158,34 +160,24 @@ def _make(context: CommandContext, plan: ComparePlan, options: Compare) -> list[
             parts = trained.blend.members if trained.blend else [trained]
             row["seconds"] = round(sum(watch.seconds[part.choice.method] for part in parts), 3)
         if trained.blend:
-            context.write("members.tsv", table_bytes(member_table(trained.blend)))
+            files["members.tsv"] = table_bytes(member_table(trained.blend))
             continue
         specs.warn_of_fit(trained, options, row["method"])
         curve = as_rows(cv_table([trained.curve] if trained.curve else []))
         tuning += [{"method": row["method"]} | point for point in curve]
-    compared += [_peer(name, ridge, plan, scorer, context) for name in dict.fromkeys(options.peers)]
+    compared += [_peer(name, ridge, plan, scorer, run) for name in dict.fromkeys(options.peers)]
     from fsgl_cli.report.pages.comparison import compare_page
 
     rows = [each.row for each in compared]
     header = dict.fromkeys(name for row in rows[1:] for name in row)  # ridge's row has fewer
-    context.write("comparison.tsv", table_bytes(rows, list(header)))
-    context.write("cv.tsv", table_bytes(tuning))
-    context.write("left_out.tsv", cohort.left_out_table())
+    files["comparison.tsv"] = table_bytes(rows, list(header))
+    files["cv.tsv"] = table_bytes(tuning)
+    files["left_out.tsv"] = cohort.left_out_table()
     steps, sources = frozenset(ridge.model.preparation.steps), sources_of(plan.inputs, options)
     done = MethodsRecord(study.data, study.features, spec, sources, steps, had_folds=True)
-    page = compare_page(compared, ridge.curves, done, options)
-    context.write_report(page)
-    return page.summary
+    return Output(files, partial(compare_page, compared, ridge.curves, done, options))
 
 
-def run(options: Compare) -> Summary:
-    with collected() as notices:
-        plan = plan_compare(options, Upstream())
-        main_files = ("comparison.tsv", "report.html")
-        return produce_folder(
-            options,
-            plan.inputs.files,
-            main_files,
-            lambda context: _make(context, plan, options),
-            notices,
-        )
+def plan(options: Compare) -> Job:
+    planned, main_files = plan_compare(options, Upstream()), ("comparison.tsv", "report.html")
+    return Job(planned.inputs.files, main_files, partial(_compute, planned, options))

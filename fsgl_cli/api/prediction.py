@@ -1,25 +1,29 @@
-"""`fsgl predict`: apply a model folder to subjects, each on their own."""
+"""`predict`: apply a model to subjects, each on their own."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from fsgl_cli import defaults
+from fsgl_cli.api.jobs import Job, Output, table_files
 from fsgl_cli.arrays import Array, selected
 from fsgl_cli.errors import counted, listing
 from fsgl_cli.execution.progress import progress
+from fsgl_cli.execution.runner import TaskRunner
 from fsgl_cli.inference.confounds import check_confounds
 from fsgl_cli.inference.headline import Scoring
-from fsgl_cli.inference.held_out import DEFAULT_RESAMPLES, HeldOut, score_held_out
+from fsgl_cli.inference.held_out import HeldOut, score_held_out
 from fsgl_cli.io.files import json_bytes
 from fsgl_cli.io.tables.table import as_rows, name_key, table_bytes
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Dataset, Phenotypes
 from fsgl_cli.model.diagnosis import diagnosis_scores
 from fsgl_cli.model.linear import Prediction, prediction
 from fsgl_cli.model.map_profile import MapCheck
-from fsgl_cli.model.within_person import centred_within_people
-from fsgl_cli.notices import collected, notify
+from fsgl_cli.model.within_person import as_changes, centre_within_people
+from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Predict
-from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
+from fsgl_cli.report.page import Page
 from fsgl_cli.stored.model_folder import fingerprint
 from fsgl_cli.study import maps
 from fsgl_cli.study.checks.maps import check_gaps, check_maps
@@ -37,8 +41,9 @@ def _read(plan: PredictPlan, jobs: int) -> tuple[Dataset, dict[str, MapCheck]]:
     )  # an older model leaves only each other to compare with
     checks = check_maps(X, model.features, cohort.ids, usual, selected(model.coef))
     y = np.full(n, np.nan) if plan.y is None else plan.y
-    data = Dataset(X, y, np.arange(n), model.kind, plan.covariates, plan.design)
-    return centred_within_people(data), checks
+    subjects = as_changes(Phenotypes(y, np.arange(n), model.kind, plan.covariates, plan.design))
+    centre_within_people(X, subjects)
+    return Dataset.of(X, subjects), checks
 
 
 def _columns(plan: PredictPlan, data: Dataset, found: Prediction) -> dict[str, Any]:
@@ -57,7 +62,7 @@ def _columns(plan: PredictPlan, data: Dataset, found: Prediction) -> dict[str, A
 
 def _without_images(plan: PredictPlan, data: Dataset) -> Array:
     model = plan.model
-    if model.without_images is None and model.kind.covariates_in_loss and plan.covariates:
+    if model.without_images is None and model.kind.is_classes and plan.covariates:
         notify(
             "This model was saved without its model of the covariates alone. Its own predictions "
             "for the mean image stand in, which may flatter the images. Fit it again to be sure."
@@ -78,7 +83,7 @@ def _held_out(
             f"{listing(unknown)}."
         )
     scoring, alone = Scoring(data, rows), without[..., rows]
-    scored = score_held_out(scoring, found.take(rows), alone, seed, DEFAULT_RESAMPLES)
+    scored = score_held_out(scoring, found.take(rows), alone, seed, defaults.RESAMPLES)
     return scored if plan.design_is_known else scored.without_inference()
 
 
@@ -99,64 +104,62 @@ def _warn_of_training_subjects(plan: PredictPlan) -> None:
             )
 
 
-def _make(context: CommandContext, plan: PredictPlan, seed: int) -> list[str]:
-    model, cohort, (data, map_checks) = plan.model, plan.cohort, _read(plan, context.run.jobs)
+def _scores(plan: PredictPlan, found: Prediction, held_out: HeldOut | None) -> dict[str, Any]:
+    """As metrics.json holds them."""
+    scores: dict[str, Any] = dict(held_out.scores) if held_out else {}
+    if plan.case is not None and (threshold := plan.model.threshold):
+        signed, called = threshold.signed(found.predicted), threshold.calls(found.predicted)
+        scores |= diagnosis_scores(signed, called, plan.case) | {"threshold": threshold.value}
+    if held_out is None:
+        return scores
+    return {"result": held_out.headline.as_stored(), **scores} | {
+        "baselines": {"mean": held_out.without_images},
+        "relative_loss": held_out.relative_loss,
+        "within": held_out.within,
+        "headline": "within" if held_out.within["column"] else "pooled",
+        "intervals": {k: v for k, v in held_out.intervals.items() if not np.isnan(v[0])},
+    }
+
+
+def _compute(plan: PredictPlan, seed: int, run: TaskRunner) -> Output:
+    model, (data, map_checks) = plan.model, _read(plan, run.jobs)
     found = model.linear.predict(data, data.rows)
     rows = as_rows(_columns(plan, data, found))
-    context.write("predictions.tsv", table_bytes(rows))
-    context.write("left_out.tsv", cohort.left_out_table())
+    files = {"predictions.tsv": table_bytes(rows), "left_out.tsv": plan.cohort.left_out_table()}
     unscored = [
         f"Predicted {counted(len(rows), 'subject')}. The table has no '{data.kind.name}' to score."
     ]
     if plan.y is None and plan.case is None and not plan.confounds:
-        return unscored
+        return Output(files, partial(Page, "Predictions", unscored))
 
-    from fsgl_cli.report.pages.test_set import predict_page
-    from fsgl_cli.report.sections.map_checks import map_check_section
+    from fsgl_cli.report.pages.test_set import PredictFindings, predict_page
     from fsgl_cli.report.sections.predictions import Scored
 
-    without, signed = _without_images(plan, data), None
+    without = _without_images(plan, data)
     held_out = _held_out(plan, data, found, without, seed)
-    scores: dict[str, Any] = dict(held_out.scores) if held_out else {}
-    if plan.case is not None and (threshold := model.threshold):
-        signed, called = threshold.signed(found.predicted), threshold.calls(found.predicted)
-        scores |= diagnosis_scores(signed, called, plan.case) | {"threshold": threshold.value}
-    if held_out:
-        scores = {"result": held_out.headline.as_stored(), **scores} | {
-            "baselines": {"mean": held_out.without_images},
-            "relative_loss": held_out.relative_loss,
-            "within": held_out.within,
-            "headline": "within" if held_out.within["column"] else "pooled",
-            "intervals": {k: v for k, v in held_out.intervals.items() if not np.isnan(v[0])},
-        }
-    if scores:
+    if scores := _scores(plan, found, held_out):
         _warn_of_training_subjects(plan)
-        context.write("metrics.json", json_bytes(scores))
-    tables = {"confusion.tsv": held_out.confusion, "sites.tsv": held_out.sites} if held_out else {}
-    for name, table in tables.items():
-        if table:
-            context.write(name, table_bytes(table))
+        files["metrics.json"] = json_bytes(scores)
     design = data.design if plan.design_is_known else None
     checks = check_confounds(found.image_score[None], plan.confounds, design, seed)
-    if checks:
-        context.write("confounds.tsv", table_bytes([check.row for check in checks]))
-    sets = data.design.columns.get(held_out.within["column"]) if held_out else None
-    alone = without if plan.covariates else None
+    tables = {"confusion.tsv": held_out.confusion, "sites.tsv": held_out.sites} if held_out else {}
+    files |= table_files(tables | {"confounds.tsv": [check.row for check in checks]})
     scored = Scored(
-        data.kind, found.predicted, found.observed, alone, model.diagnosis, plan.case, signed, sets
+        data.kind,
+        found.predicted,
+        found.observed,
+        without if plan.covariates else None,
+        model.diagnosis,
+        plan.case,
+        model.threshold.signed(found.predicted) if model.threshold else None,
+        data.design.columns.get(held_out.within["column"]) if held_out else None,
     )
-    page = predict_page(model, rows, scored, scores, held_out, checks)
-    map_check_section(page, map_checks, "New subjects' maps")
-    page.summary = page.summary if scores else [*unscored, *page.summary]
-    context.write_report(page)
-    return page.summary
+    findings = PredictFindings(model, rows, scored, scores, held_out, checks, map_checks, unscored)
+    return Output(files, partial(predict_page, findings))
 
 
-def run(options: Predict) -> Summary:
-    with collected() as notices:
-        plan, seed = plan_predict(options), options.random_seed
-        has_report = plan.y is not None or plan.confounds
-        main_files = ("predictions.tsv", "report.html") if has_report else ("predictions.tsv",)
-        return produce_folder(
-            options, plan.files, main_files, lambda context: _make(context, plan, seed), notices
-        )
+def plan(options: Predict) -> Job:
+    planned = plan_predict(options)
+    has_report = planned.y is not None or planned.confounds
+    main_files = ("predictions.tsv", "report.html") if has_report else ("predictions.tsv",)
+    return Job(planned.files, main_files, partial(_compute, planned, options.random_seed))

@@ -1,23 +1,28 @@
-"""`fsgl fit`: tune, fit, and write the model with its maps, tables and report."""
+"""`fit`: the tuned model, with its maps and tables."""
 
+from functools import partial
 from typing import Any
 
+import numpy as np
+
+from fsgl_cli.api.jobs import Job, Output, ResultMaps, table_files
+from fsgl_cli.arrays import Array
 from fsgl_cli.errors import about, counted
+from fsgl_cli.execution.runner import TaskRunner
 from fsgl_cli.inference.stability import Stability, bootstrap, resampler_of
-from fsgl_cli.io.tables.table import as_rows, name_key, table_bytes
+from fsgl_cli.io.tables.table import as_rows, name_key
 from fsgl_cli.model.diagnosis import Threshold
 from fsgl_cli.model.interpretation import forward_pattern
 from fsgl_cli.model.tuning.blend import member_table
 from fsgl_cli.model.tuning.cross_validation import cv_table
 from fsgl_cli.model.tuning.trained import Trained
 from fsgl_cli.model.tuning.training import train
-from fsgl_cli.notices import collected, notify
+from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Fit
-from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
 from fsgl_cli.report.map_tables import cluster_table, group_table
 from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.spaces.features import level_stems
-from fsgl_cli.stored.model_folder import StoredModel, fingerprint, save_model
+from fsgl_cli.stored.model_folder import StoredModel, fingerprint, model_files
 from fsgl_cli.study import specs
 from fsgl_cli.study.inputs import Upstream
 from fsgl_cli.study.loading import Study, load_study
@@ -84,7 +89,7 @@ def _stored(
     )
 
 
-def _stability(context: CommandContext, trained: Trained, options: Fit) -> Stability | None:
+def _stability(run: TaskRunner, trained: Trained, options: Fit) -> Stability | None:
     if not options.bootstrap:
         return None
     if fixed := resampler_of(trained.setup.data).fixed:
@@ -92,7 +97,7 @@ def _stability(context: CommandContext, trained: Trained, options: Fit) -> Stabi
             f"There are too few sets of '{fixed[0]}' to resample, so bootstrap samples are drawn "
             "within each. Selection frequencies then hold for these sets only."
         )
-    found = bootstrap(trained, options.bootstrap, options.random_seed, context.run)
+    found = bootstrap(trained, options.bootstrap, options.random_seed, run)
     if skipped := options.bootstrap - found.n_fitted:
         notify(f"{counted(skipped, 'bootstrap sample')} had separated classes, and do not count.")
     if found.n_unconverged:
@@ -102,69 +107,59 @@ def _stability(context: CommandContext, trained: Trained, options: Fit) -> Stabi
     return found
 
 
-def _make(context: CommandContext, plan: FitPlan, options: Fit) -> list[str]:
-    study, columns, cohort = (
-        load_study(plan.inputs, options, context.run.jobs),
-        plan.inputs.columns,
-        plan.inputs.cohort,
-    )
-    data, features = study.data, study.features
+def model_maps(model: StoredModel) -> dict[str, Array]:
+    size = len(model.features)
+    return {"coef": model.coef, "weights": model.linear.weights(size), "mask": np.ones(size, bool)}
+
+
+def _compute(plan: FitPlan, options: Fit, run: TaskRunner) -> Output:
+    study, cohort = load_study(plan.inputs, options, run.jobs), plan.inputs.cohort
+    data, features, case = study.data, study.features, plan.inputs.columns.case
     regions = plan.atlas.regions_of(features.union) if plan.atlas else None
-    spec = specs.for_study(plan.spec, study)
-    context.expect_report(
-        features.union, "auc" in data.kind.main_scores or columns.case is not None
-    )
+    specs.warn_of_missing_groups(plan.spec, study)
     with about(cohort.table.path):
-        trained = train(data, spec, plan.splits, context.run, validate=columns.case is not None)
-        threshold = None if columns.case is None else trained.threshold(columns.case)
-    stability = _stability(context, trained, options)
-    context.computed()
-    from fsgl_cli.report.pages.fit import FitResult, fit_page
+        trained = train(data, plan.spec, plan.splits, run, validate=case is not None)
+        threshold = None if case is None else trained.threshold(case)
+    stability = _stability(run, trained, options)
+    run.finish()
+    from fsgl_cli.report.pages.fit import FitFindings, fit_page  # a shard needs no matplotlib
 
     specs.warn_of_fit(trained, options)
     model = _stored(trained, study, threshold, options)
-    save_model(model, context.write)
     maps = {"pattern": forward_pattern(trained.model, data)}
     if trained.blend:
         maps["sparse_coef"] = trained.sparse.coef
-        context.write("members.tsv", table_bytes(member_table(trained.blend)))
     if stability is not None:
         maps["selection_frequency"] = stability.frequency
         maps["sign_consistency"] = stability.sign_consistency
-    for stem, values in maps.items():
-        for name, content in features.files(stem, values).items():
-            context.write(name, content)
-    groups = group_table(features, study.groups, study.group_names, trained.sparse)
+    groups = group_table(features, data.groups, study.group_names, trained.sparse)
     clusters = cluster_table(
         features, trained.sparse.coef, maps.get("selection_frequency"), regions
     )
-    context.write("groups.tsv", groups.as_bytes())
-    context.write("clusters.tsv", clusters.as_bytes())
-    context.write("left_out.tsv", cohort.left_out_table())
-    if trained.curves:
-        context.write("cv.tsv", table_bytes(as_rows(cv_table(trained.curves))))
+    files = model_files(model) | {
+        "groups.tsv": groups.as_bytes(),
+        "clusters.tsv": clusters.as_bytes(),
+        "left_out.tsv": cohort.left_out_table(),
+    }
+    members = member_table(trained.blend) if trained.blend else []
+    files |= table_files({"members.tsv": members, "cv.tsv": as_rows(cv_table(trained.curves))})
+    for stem, values in maps.items():
+        files |= features.files(stem, values)
     steps, sources = frozenset(trained.model.preparation.steps), sources_of(plan.inputs, options)
-    done = MethodsRecord(data, features, spec, sources, steps, had_folds=trained.curve is not None)
-    result = FitResult(
-        model, trained, done, maps, groups, clusters, columns.case, plan.splits, study.map_checks
+    done = MethodsRecord(data, features, plan.spec, sources, steps, trained.curve is not None)
+    findings = FitFindings(
+        model, trained, done, maps, groups, clusters, case, plan.splits, study.map_checks
     )
-    page = fit_page(result, options)
-    context.write_report(page)
-    return page.summary
+    every_map = ResultMaps(features, model_maps(model) | maps)
+    return Output(files, partial(fit_page, findings, options), every_map, model)
 
 
-def run(options: Fit) -> Summary:
-    with collected() as notices:
-        plan = plan_fit(options, Upstream())
-        assert plan.inputs.space is not None
-        levels = plan.inputs.columns.kind.map_levels
-        stems = ("mask", *level_stems("coef", levels), *level_stems("weights", levels))
-        images = map(plan.inputs.space.file_names, stems)
-        main_files = ("model.json", *(name for names in images for name in names), "report.html")
-        return produce_folder(
-            options,
-            plan.files,
-            main_files,
-            lambda context: _make(context, plan, options),
-            notices,
-        )
+def plan(options: Fit) -> Job:
+    planned = plan_fit(options, Upstream())
+    space, levels = planned.inputs.space, planned.inputs.columns.kind.map_levels
+    assert space is not None
+    stems = ("mask", *level_stems("coef", levels), *level_stems("weights", levels))
+    images = (name for stem in stems for name in space.file_names(stem))
+    return Job(
+        planned.files, ("model.json", *images, "report.html"), partial(_compute, planned, options)
+    )

@@ -1,0 +1,38 @@
+"""The public functions. `fsgl_cli` offers them under the same names."""
+
+import os
+from pathlib import Path
+from typing import Unpack
+
+from fsgl_cli.api import evaluation, fitting, localization
+from fsgl_cli.api.keywords import EvaluateKeywords, FitKeywords, LocalizeKeywords
+from fsgl_cli.api.opening import OpenedFolder
+from fsgl_cli.api.results import FittedModel, LocalizeResult, ScoredResult
+from fsgl_cli.api.running import finished, telling_the_caller
+from fsgl_cli.api.signatures import taking
+from fsgl_cli.options.commands import Evaluate, Fit, Localize
+from fsgl_cli.options.values import absolute
+
+
+@taking(Fit)
+def fit(**options: Unpack[FitKeywords]) -> FittedModel:
+    """Tune and fit one model, as `fsgl fit` does."""
+    return FittedModel(finished(Fit, fitting.plan, options))
+
+
+@taking(Evaluate)
+def evaluate(**options: Unpack[EvaluateKeywords]) -> ScoredResult:
+    """Test how well the maps predict, by nested cross-validation, as `fsgl evaluate` does."""
+    return ScoredResult(finished(Evaluate, evaluation.plan, options))
+
+
+@taking(Localize)
+def localize(**options: Unpack[LocalizeKeywords]) -> LocalizeResult:
+    """Find the regions that bear on the outcome, with an error rate, as `fsgl localize` does."""
+    return LocalizeResult(finished(Localize, localization.plan, options))
+
+
+def load(folder: str | os.PathLike[str]) -> FittedModel:
+    """Open a model that `fsgl fit` wrote, or that `FittedModel.save` did."""
+    with telling_the_caller():
+        return FittedModel(OpenedFolder.at(absolute(Path.cwd(), os.fspath(folder))))

@@ -1,0 +1,195 @@
+"""From Python keywords to a command's options. Plain values go through the commands' parsers."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from nibabel import is_proxy
+from nibabel.spatialimages import SpatialImage
+
+from fsgl_cli.errors import InputError, Problems, suggestion
+from fsgl_cli.io.files import checksum, checksum_of
+from fsgl_cli.io.memory import InMemory, held
+from fsgl_cli.io.tables.cells import name_key
+from fsgl_cli.io.tables.subjects import USUAL_IDS
+from fsgl_cli.options import values as v
+from fsgl_cli.options.declare import Given, Raw, accepted, build
+from fsgl_cli.options.values import Named, Template
+
+Options = TypeVar("Options")
+NOT_IN_PYTHON = ("shard", "model")
+_IMAGES = ("mask", "groups", "atlas", "background")
+
+
+class UnknownKeyword(InputError, TypeError):
+    pass
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _is_surface(value: Any) -> bool:
+    return hasattr(value, "mesh") and hasattr(getattr(value, "data", None), "parts")
+
+
+def _is_image(value: Any) -> bool:
+    return isinstance(value, SpatialImage) or _is_surface(value)
+
+
+def _raw(value: Any) -> Raw:
+    """As it would be typed in a config."""
+    if isinstance(value, Mapping):
+        return {str(name): _raw(item) for name, item in value.items()}
+    if _is_path(value) or not isinstance(value, Iterable):
+        return os.fspath(value) if _is_path(value) else str(value)
+    return [_raw(item) for item in value]
+
+
+def _digest(*arrays: Any) -> str:
+    return checksum_of(np.asarray(array).tobytes("A") for array in arrays)
+
+
+def _cell(value: Any) -> str:
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value) if is_whole else value).strip()  # pandas makes floats of IDs with a gap
+
+
+def _table(name: str, frame: pd.DataFrame, has_ids: bool = True) -> InMemory:
+    """A named index is a column. Any index gives the IDs if no column does."""
+    named = [level for level in frame.index.names if level not in (None, *frame.columns)]
+    frame = frame.reset_index(named) if named else frame
+    usual = {"participant_id", *USUAL_IDS} & {name_key(str(column)) for column in frame.columns}
+    if not (has_ids or usual):
+        ids = frame[named[0]] if len(named) == 1 else frame.index.to_flat_index()
+        frame = frame.assign(participant_id=ids)
+    columns = ([_cell(value) for value in column.array] for _, column in frame.items())
+    rows = [
+        [str(column).strip() for column in frame.columns],
+        *map(list, zip(*columns, strict=True)),
+    ]
+    return InMemory.of(name, rows, checksum_of([repr(rows).encode()]))
+
+
+def _image(name: str, value: Any) -> Path:
+    if _is_path(value):
+        return v.absolute(Path.cwd(), os.fspath(value))
+    if _is_surface(value):
+        return InMemory.of(name, value, _digest(*value.data.parts.values()))
+    if not isinstance(value, SpatialImage):
+        raise InputError(
+            f"{name}: expected a path, a nibabel volume or a nilearn SurfaceImage, but found "
+            f"{type(value).__name__}. Give GIFTI and CIFTI files by their paths."
+        )
+    file = value.get_filename() if is_proxy(value.dataobj) else None
+    data = checksum(Path(file)) if file and os.path.isfile(file) else _digest(value.dataobj)
+    return InMemory.of(name, value, checksum_of([f"{data} {value.affine}".encode()]))
+
+
+def _mesh(value: Any) -> InMemory:
+    mesh = value.mesh if _is_surface(value) else value
+    if not hasattr(mesh, "parts"):
+        raise InputError(
+            f"mesh: expected a path, 'fsaverage5' or a nilearn PolyMesh, but found "
+            f"{type(value).__name__}."
+        )
+    arrays = (array for part in mesh.parts.values() for array in (part.coordinates, part.faces))
+    return InMemory.of("mesh", mesh, _digest(*arrays))
+
+
+def _are_templates(items: list[Any]) -> bool:
+    """As a repeated --images gives them, and not a file for each row."""
+
+    def is_template(text: str) -> bool:
+        columns = Template(text).keeping("hemi").columns
+        return bool(columns or v.named(v.text)(text, Path()).name) and not os.path.exists(text)
+
+    return all(isinstance(item, str) and item.strip() and is_template(item) for item in items)
+
+
+def _maps(name: str, value: Any) -> Template:
+    """One map of each subject."""
+    if _is_path(value):
+        return v.template(os.fspath(value), Path.cwd())
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        raise InputError(
+            f"{name}: expected images or paths, but found an array of numbers. Wrap it in a "
+            "nibabel image, or use the estimators, such as FusedSparseGroupLassoCV."
+        )
+    if _is_image(value) or not isinstance(value, Iterable):
+        return Template(f"<{name}>", listed=(_image(name, value),))
+    if not (items := list(value)):
+        raise InputError(f"{name}: the list is empty. Give an image for each row of the table.")
+    listed = tuple(_image(f"{name}[{k}]", item) for k, item in enumerate(items))
+    return Template(f"<{name}>", listed=listed)
+
+
+def _images(value: Any) -> tuple[Named[Template], ...] | None:
+    """None if it is what --images takes."""
+    if isinstance(value, Mapping):
+        return tuple(Named(str(key), _maps(f"images[{key}]", each)) for key, each in value.items())
+    if _is_path(value) or (isinstance(value, list | tuple) and value and _are_templates([*value])):
+        return None
+    return (Named("", _maps("images", value)),)
+
+
+def _ready(key: str, value: Any, keywords: Mapping[str, Any]) -> Any:
+    """The option's value if no parser could give it, and else None."""
+    if key == "images":
+        return _images(value)
+    if _is_path(value):
+        return None
+    if key in ("subjects", "atlas-labels"):
+        if not isinstance(value, pd.DataFrame):
+            raise InputError(f"{key}: expected a DataFrame or a path, not {type(value).__name__}.")
+        return _table(key, value, key != "subjects" or "id-column" in keywords)
+    return _image(key, value) if key in _IMAGES else _mesh(value) if key == "mesh" else None
+
+
+def _with_categories(keywords: dict[str, Any]) -> dict[str, Any]:
+    """A DataFrame's categorical columns hold codes, even if those are numbers."""
+
+    def listed(key: str) -> list[str]:
+        raw = _raw(keywords.get(key, []))
+        return [str(name).strip() for name in (raw.split(",") if isinstance(raw, str) else raw)]
+
+    if not isinstance(frame := keywords.get("subjects"), pd.DataFrame):
+        return keywords
+    coded = set(map(name_key, map(str, frame.select_dtypes("category"))))
+    named = [
+        n for key in ("covariates", "check-confounds") for n in listed(key) if name_key(n) in coded
+    ]
+    return keywords | {"categorical": [*listed("categorical"), *named]} if named else keywords
+
+
+def options_from(
+    kind: type[Options], function: str, keywords: Mapping[str, Any], **ready: Any
+) -> Options:
+    """A keyword that is None counts as not given. `ready` holds values that need no parsing."""
+    known = {k: e for k, e in accepted(kind).items() if k not in NOT_IN_PYTHON}
+    spelling = {name: key for key, e in known.items() for name in (key, *e.declared.aliases)}
+    by_key: dict[str, Any] = {}
+    for name, value in keywords.items():
+        if (key := spelling.get(name.rstrip("_").replace("_", "-"))) is None:
+            hint = suggestion(name, (entry.attribute for entry in known.values()))
+            raise UnknownKeyword(f"{function}() has no keyword '{name}'.{hint}")
+        by_key |= {} if value is None else {key: value}
+    problems, given = Problems(), {}
+    for key, value in _with_categories(by_key).items():
+        with problems.caught():
+            if (found := _ready(key, value, by_key)) is not None:
+                ready[known[key].attribute] = found
+            else:
+                given[key] = Given(_raw(value), Path.cwd(), known[key].attribute)
+    problems.raise_any()
+    if "mesh" in known and "mesh" not in by_key:
+        paths = [path for named in ready.get("images", ()) for path in named.value.listed[:1]]
+        if surfaces := list(filter(_is_surface, map(held, [*paths, ready.get("mask", "")]))):
+            ready["mesh"] = _mesh(surfaces[0])
+    ready |= {} if "out" in given else {"out": Path(os.devnull)}
+    return build(kind, given, f"{function}()", **ready)

@@ -1,0 +1,47 @@
+"""An analysis that is planned, and what it gives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from fsgl_cli.arrays import Array
+from fsgl_cli.execution.runner import TaskRunner
+from fsgl_cli.io.tables.table import table_bytes
+from fsgl_cli.spaces.features import Features
+from fsgl_cli.stored.model_folder import StoredModel
+
+if TYPE_CHECKING:
+    from fsgl_cli.report.page import Page
+
+
+class ResultMaps(NamedTuple):
+    features: Features
+    values: dict[str, Array]  # by the stem of their files
+
+
+@dataclass(frozen=True)
+class Output:
+    files: dict[str, bytes]  # all but the report and the record
+    make_page: Callable[[], "Page"]  # a page without sections has a summary but no report
+    maps: ResultMaps | None = None
+    model: StoredModel | None = None
+
+    @cached_property
+    def page(self) -> "Page":
+        """Made when first needed, since its figures take seconds."""
+        return self.make_page()
+
+
+class Job(NamedTuple):
+    """Tables and headers have been checked, and no map has been read."""
+
+    inputs: Sequence[Path | None]
+    main_files: tuple[str, ...]  # the last is the one to point the user to
+    compute: Callable[[TaskRunner], Output]
+
+
+def table_files(tables: Mapping[str, Sequence[Mapping[str, Any]]]) -> dict[str, bytes]:
+    """Those that have rows."""
+    return {name: table_bytes(rows) for name, rows in tables.items() if rows}

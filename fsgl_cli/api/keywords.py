@@ -1,0 +1,136 @@
+"""The Python functions' keywords, for editors. `make docs` writes this file."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Literal, Required, TypeAlias, TypedDict
+
+if TYPE_CHECKING:
+    from nibabel.spatialimages import SpatialImage
+    from nilearn.surface import PolyMesh, SurfaceImage
+    from pandas import DataFrame
+
+FilePath: TypeAlias = "str | PathLike[str]"
+Table: TypeAlias = "FilePath | DataFrame"
+Image: TypeAlias = "FilePath | SpatialImage | SurfaceImage"
+Images: TypeAlias = "Image | Iterable[Image] | Mapping[str, Image | Iterable[Image]]"
+
+
+class _FitPredictEvaluateLocalize(TypedDict, total=False):
+    subjects: "Table | None"
+    images: "Images | None"
+    person: "str | None"
+    family: "str | None"
+    site: "str | None"
+    where: "str | Sequence[str] | None"
+    out: "FilePath | None"
+    sheet: "str | None"
+    id_column: "str | None"
+    require: "str | Sequence[str] | None"
+    na_values: "str | Sequence[str] | None"
+    skip_missing: "bool | None"
+    resample: "bool | None"
+    new_sites: "bool | None"
+    within_person: "bool | None"
+    test_where: "str | Sequence[str] | None"
+    test_fraction: "float | None"
+    categorical: "str | Sequence[str] | None"
+    overwrite: "bool | None"
+    jobs: "int | None"
+    random_seed: "int | None"
+    quiet: "bool | None"
+    keep_together: "str | Sequence[str] | None"
+    permute_blocks: "str | None"
+    permute_within: "str | None"
+
+
+class _FitEvaluateLocalize(TypedDict, total=False):
+    mask: "Image | None"
+    mesh: "FilePath | PolyMesh | None"
+    outcome: Required[str]
+    loss: "Literal['squared', 'logistic'] | None"
+    covariates: "str | Sequence[str] | None"
+    groups: "Image | None"
+    fusion: "FilePath | None"
+    fold_column: "str | None"
+    harmonize: "str | None"
+    group_scope: "Literal['map', 'across'] | None"
+    standardize: "bool | None"
+    positive: "str | None"
+    alpha: "float | Sequence[float] | None"
+    gamma: "float | Sequence[float] | None"
+    pair: "Sequence[tuple[float, float]] | None"
+    max_iter: "int | None"
+    background: "Image | None"
+    scheduler: "str | None"
+
+
+class _FitEvaluate(TypedDict, total=False):
+    adjust: "Literal['outcome', 'both'] | None"
+    adaptive: "bool | None"
+    ridge_lambda: "float | None"
+    adaptive_scope: "Literal['fold', 'training-set'] | None"
+    blend: "bool | None"
+    lambda_: "float | Sequence[float] | None"
+    n_lambdas: "int | None"
+    folds: "int | None"
+    select: "Literal['min', '1se'] | None"
+    search: "Literal['staged', 'full'] | None"
+    tol: "float | None"
+    cv_tol: "float | None"
+    solver: "Literal['auto', 'reference'] | None"
+    eps_abs: "float | None"
+    eps_rel: "float | None"
+    diagnosis: "str | None"
+
+
+class _FitLocalize(TypedDict, total=False):
+    atlas: "Image | None"
+    atlas_labels: "Table | None"
+
+
+class _PredictEvaluate(TypedDict, total=False):
+    check_confounds: "str | Sequence[str] | None"
+
+
+class _EvaluateLocalize(TypedDict, total=False):
+    permutations: "int | None"
+
+
+class FitKeywords(
+    _FitPredictEvaluateLocalize,
+    _FitEvaluateLocalize,
+    _FitEvaluate,
+    _FitLocalize,
+    total=False,
+):
+    bootstrap: "int | None"
+
+
+class PredictKeywords(
+    _FitPredictEvaluateLocalize,
+    _PredictEvaluate,
+    total=False,
+):
+    allow_new_levels: "bool | None"
+
+
+class EvaluateKeywords(
+    _FitPredictEvaluateLocalize,
+    _FitEvaluateLocalize,
+    _FitEvaluate,
+    _PredictEvaluate,
+    _EvaluateLocalize,
+    total=False,
+):
+    outer_folds: "int | None"
+    repeats: "int | None"
+
+
+class LocalizeKeywords(
+    _FitPredictEvaluateLocalize,
+    _FitEvaluateLocalize,
+    _FitLocalize,
+    _EvaluateLocalize,
+    total=False,
+):
+    level: "float | None"

@@ -1,0 +1,60 @@
+"""`localize`: regions that bear on the outcome, with an error rate."""
+
+from functools import partial
+
+from fsgl_cli.api.jobs import Job, Output, ResultMaps, table_files
+from fsgl_cli.errors import about, counted
+from fsgl_cli.execution.runner import TaskRunner
+from fsgl_cli.inference.localization.ensemble import Ensemble
+from fsgl_cli.inference.localization.significance import localize
+from fsgl_cli.notices import notify
+from fsgl_cli.options.commands import Localize
+from fsgl_cli.report.map_tables import region_table
+from fsgl_cli.report.methods.record import MethodsRecord
+from fsgl_cli.spaces.features import level_stems
+from fsgl_cli.study import specs
+from fsgl_cli.study.inputs import Upstream
+from fsgl_cli.study.loading import load_study
+from fsgl_cli.study.plans.localization import LocalizePlan, plan_localize
+from fsgl_cli.study.sources import sources_of
+
+
+def _compute(plan: LocalizePlan, options: Localize, run: TaskRunner) -> Output:
+    study, cohort = load_study(plan.inputs, options, run.jobs), plan.inputs.cohort
+    data, features = study.data, study.features
+    names = plan.atlas.regions_of(features.union) if plan.atlas else None
+    specs.warn_of_missing_groups(plan.spec, study)
+    with about(cohort.table.path):
+        ensemble = Ensemble.of(data, plan.null, plan.spec, options.random_seed)
+    for level in ensemble.untestable_levels:
+        notify(
+            f"The class '{level}' could not be tested, because the covariates or the sets within "
+            "which permutations stay explain it fully. Its empty map is no evidence."
+        )
+    found = localize(ensemble, len(features), options.permutations, run)
+    run.finish()
+    from fsgl_cli.report.pages.localization import LocalizeFindings, localize_page
+
+    if found.n_unconverged:
+        notify(f"{counted(found.n_unconverged, 'fit')} did not converge. Raise --max-iter.")
+    maps = {"regions": found.regions(options.level), "stability": found.stability}
+    table = region_table(features, found, options.level, names)
+    null = [{"permutation": k, "largest_mass": mass} for k, mass in enumerate(found.null, 1)]
+    files = {"regions.tsv": table.as_bytes(), "left_out.tsv": cohort.left_out_table()}
+    files |= table_files({"permutations.tsv": null})
+    for stem, values in maps.items():
+        files |= features.files(stem, values)
+    sources = sources_of(plan.inputs, options)
+    done = MethodsRecord(data, features, plan.spec, sources, frozenset(ensemble.steps), False)
+    findings = LocalizeFindings(done, ensemble, found, table, study.map_checks)
+    return Output(files, partial(localize_page, findings, options), ResultMaps(features, maps))
+
+
+def plan(options: Localize) -> Job:
+    planned = plan_localize(options, Upstream())
+    space, levels = planned.inputs.space, planned.inputs.columns.kind.map_levels
+    assert space is not None
+    images = (name for stem in level_stems("regions", levels) for name in space.file_names(stem))
+    return Job(
+        planned.files, ("regions.tsv", *images, "report.html"), partial(_compute, planned, options)
+    )

@@ -1,0 +1,103 @@
+"""Running an analysis for a Python user: warnings, progress, and no file unless asked."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from fsgl_cli.api.inputs import options_from
+from fsgl_cli.api.jobs import Job, Output
+from fsgl_cli.errors import AnalysisWarning
+from fsgl_cli.execution.runner import TaskRunner
+from fsgl_cli.io.files import checksum
+from fsgl_cli.notices import collected, log
+from fsgl_cli.options.commands import command_of
+from fsgl_cli.options.running import Everywhere
+from fsgl_cli.pipeline.recording import CommandContext, check_room, produce_folder
+from fsgl_cli.tasks import single_threaded
+
+_NOT_THE_CALLERS = ("fsgl_cli", "logging", "contextlib", "functools")
+
+
+class _ToTheCaller(logging.Handler):
+    """Each notice once as a warning, at the caller's own line, and progress on stderr."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: set[str] = set()
+        self.width = 0  # of a line of progress that a notebook will overwrite
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
+        if record.levelno < logging.WARNING and "ipykernel" in sys.modules:
+            print(f"\r{message:<{self.width}}", end="", file=sys.stderr, flush=True)
+            self.width = len(message)
+        elif record.levelno < logging.WARNING:
+            print(message, file=sys.stderr, flush=True)
+        elif message not in self.seen:
+            self.seen.add(message)
+            self.end_line()
+            frame, level = sys._getframe(), 1
+            while frame.f_back and frame.f_globals["__name__"].split(".")[0] in _NOT_THE_CALLERS:
+                frame, level = frame.f_back, level + 1
+            warnings.warn(message, AnalysisWarning, stacklevel=level)
+
+    def end_line(self) -> None:
+        if self.width:
+            print(file=sys.stderr, flush=True)
+        self.width = 0
+
+
+@contextmanager
+def telling_the_caller(quiet: bool = True) -> Iterator[list[str]]:
+    """Yields the list of warnings."""
+    handler, before = _ToTheCaller(), (log.level, log.propagate)
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    log.propagate = False
+    try:
+        with collected() as notices:
+            log.addHandler(handler)
+            yield notices
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(before[0])
+        log.propagate = before[1]
+        handler.end_line()
+
+
+@dataclass(frozen=True)
+class Finished:
+    """An analysis with all that saving it takes."""
+
+    options: Everywhere
+    inputs: dict[Path, str]  # their checksums when they were read
+    main_files: tuple[str, ...]
+    output: Output
+    warnings: list[str]
+
+    def save(self, folder: Path, overwrite: bool) -> None:
+        def make(context: CommandContext) -> list[str]:
+            return context.write_all(self.output.files, self.output.page)
+
+        options = replace(self.options, out=folder, overwrite=overwrite)
+        produce_folder(options, self.inputs, self.main_files, make, list(self.warnings))
+
+
+def finished(
+    kind: type[Everywhere], plan: Callable[[Any], Job], keywords: Mapping[str, Any], **ready: Any
+) -> Finished:
+    options = options_from(kind, command_of(kind), keywords, **ready)
+    with telling_the_caller(options.quiet) as notices, ExitStack() as resources, single_threaded():
+        job, is_saved = plan(options), keywords.get("out") is not None
+        inputs = {path: checksum(path) for path in job.inputs if path}
+        if is_saved:
+            check_room(options, inputs, job.main_files)
+        output = job.compute(TaskRunner(None, options, resources))
+        done = Finished(options, inputs, job.main_files, output, notices)
+        if is_saved:
+            done.save(options.out, options.overwrite)
+    return done

@@ -1,0 +1,207 @@
+"""One outer fold, whose model is trained as if its subjects did not exist."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from fsgl_cli.arrays import Array
+from fsgl_cli.design.folds import Split
+from fsgl_cli.design.study_design import StudyDesign
+from fsgl_cli.errors import DataError
+from fsgl_cli.inference.null import PermutationNull
+from fsgl_cli.model.dataset import Dataset, Phenotypes
+from fsgl_cli.model.linear import Prediction, without_images
+from fsgl_cli.model.spec import RIDGE, RIDGES, ModelSpec
+from fsgl_cli.model.tuning.trained import Trained
+from fsgl_cli.model.tuning.training import train
+from fsgl_cli.tasks import Result
+
+
+class OuterFold(NamedTuple):
+    permutation: int  # 0 is the real outcome
+    repeat: int
+    fold: int
+
+
+@dataclass(frozen=True)
+class NestedFolds:
+    outer: int
+    inner: int
+    seed: int
+    repeats: int = 1
+
+    def _seed_of(self, repeat: int) -> int:
+        return self.seed + (repeat << 32)  # beyond every seed that a user can give
+
+    def outer_splits(self, data: Phenotypes, repeat: int = 0) -> list[Split]:
+        return data.folds(self.outer, self._seed_of(repeat))
+
+    def inner_splits(self, training: Phenotypes, needed: bool, repeat: int = 0) -> list[Split]:
+        if not needed:
+            return []
+        if training.most_folds < 2:
+            raise DataError(
+                "an outer fold leaves one person or family to train on, but tuning needs two. "
+                "Fix one pair and one lambda."
+            )
+        return training.drawn_folds(min(self.inner, training.most_folds), self._seed_of(repeat))
+
+    def items(self, data: Phenotypes, permutations: range) -> list[OuterFold]:
+        folds = range(len(self.outer_splits(data)))
+        return [
+            OuterFold(p, r, k) for p in permutations for r in range(self.repeats) for k in folds
+        ]
+
+
+@dataclass(frozen=True)
+class NestedCV:
+    data: Dataset
+    spec: ModelSpec
+    folds: NestedFolds
+    null: PermutationNull
+    case: Array | None = None  # diagnosis as 1, 0 or NaN
+    with_ridge: bool = True  # else the model stands in for it, which saves simulations time
+
+
+class FoldErrors(NamedTuple):
+    """All that the permutation test needs of a fold. The errors are NaN if it has no finite fit."""
+
+    rows: Array
+    y: Array
+    image_score: Array
+    error: Array  # summed over the held-out subjects
+    error_without: Array
+    n_unconverged: Array
+
+
+class FoldPredictions(NamedTuple):
+    """Of held-out subjects, who lie along the last axis."""
+
+    rows: Array
+    observed: Array
+    predicted: Array
+    image_score: Array
+    effect: Array
+    no_images: Array
+    ridge: Array
+    ridge_score: Array
+    ranked: Array  # `predicted` and `no_images`, fit to be ranked within a site
+    ranked_without: Array
+    signed: Array  # for a diagnosis, and else zero
+    called: Array
+
+
+class FoldModel(NamedTuple):
+    alpha: float
+    gamma: float
+    lam: float
+    n_nonzero: int
+    duality_gap: float
+    ridge_share: float  # NaN without a blend
+    n_trained: int
+    at_end: bool  # of the path
+    steps: list[str]  # of the preparation
+
+
+class RealFold(NamedTuple):
+    errors: FoldErrors
+    predictions: FoldPredictions
+    model: FoldModel
+
+    @classmethod
+    def from_task(cls, result: Result) -> Self:
+        return cls(
+            FoldErrors(*map(result.__getitem__, FoldErrors._fields)),
+            FoldPredictions(*map(result.__getitem__, FoldPredictions._fields)),
+            FoldModel(*(result[name].tolist() for name in FoldModel._fields)),
+        )
+
+
+def _fitted(
+    nested: NestedCV, data: Dataset, at: OuterFold, validate: bool
+) -> tuple[Trained, FoldErrors, Prediction, Prediction]:
+    """With the held-out subjects' predictions, with images and without."""
+    rows, held_out = nested.folds.outer_splits(data, at.repeat)[at.fold]
+    training, errors = data.subset(rows), data.kind.errors
+    splits = nested.folds.inner_splits(training, nested.spec.needs_folds or validate, at.repeat)
+    trained = train(training, nested.spec, splits, validate=validate)
+    found, alone = trained.model.predict(data, held_out), without_images(training, held_out)
+    own, other = (errors(each.predicted, found.observed).sum() for each in (found, alone))
+    missed = np.array(trained.n_unconverged_tuning + (not trained.converged))
+    sums = FoldErrors(held_out, data.y[held_out], found.image_score, own, other, missed)
+    return trained, sums, found, alone
+
+
+def _less_site_means(trained: Trained, rows: Array, found: Array, alone: Array) -> list[Array]:
+    """Predictions that can be ranked within a site although they come from different folds.
+
+    A fold's estimate of a site's level is low just where its held-out subjects are high.
+    """
+    training, ranked = trained.setup.data, [found.copy(), alone.copy()]
+    design, own = training.design, training.rows
+    if (site := design.site) and not design.sites_are_unseen and not design.roles.within_person:
+        fitted = trained.model.predict(training, own), without_images(training, own)
+        for values, each in zip(ranked, fitted, strict=True):
+            for label in np.unique(site.code[own]):
+                level = each.predicted[..., site.code[own] == label].mean(axis=-1, keepdims=True)
+                values[..., site.code[rows] == label] -= level
+    return ranked
+
+
+def _ridge(nested: NestedCV, trained: Trained, repeat: int) -> Trained:
+    if not nested.with_ridge:
+        return trained
+    if trained.blend and nested.spec.select == "min":
+        return trained.blend.members[0]
+    training = replace(trained.setup.data, groups=None, edges=None)
+    unblocked = training if training.most_folds > 1 else replace(training, design=StudyDesign())
+    spec = ModelSpec((RIDGE,), preparation=nested.spec.preparation)
+    return train(training, spec, nested.folds.inner_splits(unblocked, True, repeat))
+
+
+def real_fold(nested: NestedCV, at: OuterFold) -> RealFold:
+    """With ridge beside it, and all that the report shows."""
+    trained, errors, found, alone = _fitted(nested, nested.data, at, nested.case is not None)
+    rows, choice, curve = errors.rows, trained.choice, trained.curve
+    ridge = _ridge(nested, trained, at.repeat).model.predict(nested.data, rows)
+    ranked, ranked_without = _less_site_means(trained, rows, found.predicted, alone.predicted)
+    threshold = None if nested.case is None else trained.threshold(nested.case)
+    predictions = FoldPredictions(
+        rows=rows,
+        **found._asdict(),
+        no_images=alone.predicted,
+        ridge=ridge.predicted,
+        ridge_score=ridge.image_score,
+        ranked=ranked,
+        ranked_without=ranked_without,
+        signed=threshold.signed(found.predicted) if threshold else np.zeros(len(rows)),
+        called=threshold.calls(found.predicted) if threshold else np.zeros(len(rows), bool),
+    )
+    model = FoldModel(
+        choice.method.alpha,
+        choice.method.gamma,
+        choice.lam,
+        trained.n_nonzero,
+        trained.gap,
+        ridge_share=trained.blend.shares[: len(RIDGES)].sum() if trained.blend else np.nan,
+        n_trained=len(trained.setup.data.rows),
+        at_end=curve is not None and 0 < trained.index == len(curve.lams) - 1,
+        steps=list(trained.model.preparation.steps),
+    )
+    return RealFold(errors, predictions, model)
+
+
+def fold_errors(nested: NestedCV, at: OuterFold) -> FoldErrors:
+    data = nested.null.applied_to(nested.data, nested.folds.seed, at.permutation)
+    try:
+        return _fitted(nested, data, at, False)[1]
+    except DataError:  # these permuted classes have no finite fit
+        none, unknown = np.empty(0), np.array(np.nan)
+        return FoldErrors(none, none, none, unknown, unknown, np.array(0))
+
+
+def nested_task(nested: NestedCV, at: OuterFold) -> Result:
+    """Real and permuted folds are one list, so that shards can share it out."""
+    records = [fold_errors(nested, at)] if at.permutation else real_fold(nested, at)
+    return {name: np.asarray(v) for record in records for name, v in record._asdict().items()}
