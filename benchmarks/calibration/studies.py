@@ -31,6 +31,9 @@ class Design:
     constant: bool = False  # a person's scans share one outcome
     discordant: bool = False  # each family has one case
     trends: bool = False  # each person's outcome and images drift over visits, independently
+    responses: float = 0.0  # the spread of people's own responses to the outcome, which average 0
+    cut: float = 0.0  # the score above which a scan is a case
+    paces: bool = False  # over visits, each site's outcome and scanner drift at their own pace
     movers: float = 0.0  # the share of people whose last scan is at another site
     cases_rescanned: bool = False  # everyone else has one scan
     effect: float = 1.0  # how much larger a planted effect is, where there is little to learn from
@@ -86,6 +89,13 @@ DESIGNS = {
     "spread grows with age": Design(fanning=0.4),
     "--keep-together family": Design(older=OlderOptions(("family",)), relatives=SIBLINGS),
     "--fold-column site": Design(older=OlderOptions(given_folds="site"), n_sites=4),
+    "within people, own responses": Design(
+        WITHIN, n_people=16, visits=(24,), responses=0.5, effect=2
+    ),
+    "own responses, rare class": Design(PERSON, n_people=24, visits=(16,), responses=0.5, cut=1.2),
+    "within people, 4 sites that drift": Design(
+        _with(WITHIN, SITE), n_people=64, n_sites=4, visits=(3, 4), paces=True
+    ),
 }
 TWO_CLASSES, THREE_CLASSES = "2 classes", "3 classes"
 
@@ -163,7 +173,7 @@ class Population:
         if self.row.outcome == THREE_CLASSES:
             return classes_of(Levels("y", ("a", "b", "c"))), 1.0 * np.digitize(score, (-0.5, 0.5))
         if self.row.outcome == TWO_CLASSES:
-            return KINDS["logistic"](), 1.0 * (score > 0)
+            return KINDS["logistic"](), 1.0 * (score > self.design.cut)
         return KINDS["squared"](), score
 
     def _declared(self, labels, covariates):
@@ -202,6 +212,13 @@ class Population:
             visit = np.arange(len(y)) - first - (max(design.visits) - 1) / 2
             X += 0.3 * visit[:, None] * self._noise(len(y))[person]
             y += 0.3 * visit * normal(len(y))[person]
+        if design.paces:
+            change = centred_within(age, person)
+            X += 2 * change[:, None] * offset[site]
+            y += 4 * change * level[site]
+        if design.responses:
+            change = centred_within(y - 0.5 * age, person)[:, None]
+            X += 0.5 * design.responses * change * self._noise(len(y))[person]
         kept = (y > 0) | (first == np.arange(len(y))) | (not design.cases_rescanned)
         kind, y = self._outcome(y[kept], family[kept])
         labels = {

@@ -95,7 +95,9 @@ class _Scorer:
         if case is not None and not np.isnan(case[test]).all():
             threshold = fit.threshold(case)
             signed, called = threshold.signed(found.predicted), threshold.calls(found.predicted)
-            row |= _prefixed("test", diagnosis_scores(signed, called, case[test]))
+            row |= _prefixed(
+                "test", diagnosis_scores(signed, called, case[test], data.design.take(test).site)
+            )
         row |= of_fit | {"test_relative_loss": held_out.relative_loss}
         row |= _limits("relative_loss", held_out.intervals["relative_loss"])
         row |= _prefixed("test_within", held_out.within if held_out.within["column"] else {})

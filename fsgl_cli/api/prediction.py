@@ -109,7 +109,8 @@ def _scores(plan: PredictPlan, found: Prediction, held_out: HeldOut | None) -> d
     scores: dict[str, Any] = dict(held_out.scores) if held_out else {}
     if plan.case is not None and (threshold := plan.model.threshold):
         signed, called = threshold.signed(found.predicted), threshold.calls(found.predicted)
-        scores |= diagnosis_scores(signed, called, plan.case) | {"threshold": threshold.value}
+        scores |= diagnosis_scores(signed, called, plan.case, plan.design.site)
+        scores["threshold"] = threshold.value
     if held_out is None:
         return scores
     return {"result": held_out.headline.as_stored(), **scores} | {
@@ -154,7 +155,9 @@ def _compute(plan: PredictPlan, seed: int, run: TaskRunner) -> Output:
         model.threshold.signed(found.predicted) if model.threshold else None,
         data.design.columns.get(held_out.within["column"]) if held_out else None,
     )
-    findings = PredictFindings(model, rows, scored, scores, held_out, checks, map_checks, unscored)
+    findings = PredictFindings(
+        model, rows, scored, scores, held_out, checks, map_checks, data.design, unscored
+    )
     return Output(files, partial(predict_page, findings))
 
 

@@ -15,8 +15,6 @@ SWAP_ROUNDS = 50
 PARTNERS = 30  # with whom each unit is paired in `pairs`
 LEAST_MATCHED = 0.8  # of the units must have another of their size, for sizes to be matched
 LEAST_MOVED = 0.5  # of the variance that swaps across sizes could move
-FEWEST_FLIPPED = 8  # units, whose 128 patterns of signs can reach p = 0.01
-LEAST_REVERSED = 0.3  # of each class's rows must change class when visits are reversed
 
 
 def _members(block: Array, order: Array) -> list[list[int]]:
@@ -79,15 +77,6 @@ def _log_counts(stages: list[Stage], values: Array) -> list[float]:
     return found[::-1]
 
 
-def _come_in_runs(classes: Array, stage: Stage) -> bool:
-    """Whether neighbouring rows share their class more often than shuffles would have them."""
-    excess = []
-    for own in (classes[kind.ravel()] for kind in stage.kinds):
-        counts = np.unique(own, return_counts=True)[1]
-        excess.append(np.sum(own[1:] == own[:-1]) - counts @ (counts - 1) / len(own))
-    return bool(np.sum(excess) > 2 * np.linalg.norm(excess) + 1e-9)
-
-
 @dataclass(frozen=True)
 class ExchangeabilityBlocks:
     """Whole families swap, then people within a family, then a person's scans (Winkler 2015).
@@ -99,9 +88,8 @@ class ExchangeabilityBlocks:
     stages: list[Stage]  # from the largest blocks to the smallest
     within: tuple[str, ...] = ()  # the columns whose sets no value leaves
     unit_of: Array | None = None
-    # In place of the last stage, each of these sets has its people's visits mirrored, or not.
-    flipped: Grouping | None = None
-    reversal: Array | None = None  # the rows that mirroring gives; None changes deviations' signs
+    flipped: Grouping | None = None  # the units of `keeping_patterns`, in place of the last stage
+    relabels: bool = False  # they exchange the names of classes, and do not change signs
 
     @classmethod
     def of_levels(
@@ -142,37 +130,37 @@ class ExchangeabilityBlocks:
         within = tuple(dict.fromkeys([*self.within, *held]))
         return replace(self, stages=self.stages[first:], within=within)
 
-    def keeping_trends(
+    def keeping_patterns(
         self, values: Array, units: Grouping, are_classes: bool
     ) -> "ExchangeabilityBlocks":
-        """Visits follow each other in time, and a shuffle would lose each person's own trend.
+        """People have their own trends and responses, which a shuffle of their scans would lose.
 
-        So residuals change sign about the person's mean instead. Classes cannot, and if they come
-        in runs of rows, the rows' order is reversed. Either needs enough units.
+        Chance would then look smaller than it is. So each unit's residuals change sign about the
+        person's mean instead, or its classes exchange names. One unit alone can only be shuffled.
         """
-        found, last = replace(self, flipped=units), self.stages[-1]
-        if are_classes:
-            if not _come_in_runs(values, last):
-                return self
-            reversal = np.arange(len(values))
-            varies = Grouping("", last.places).distinct(values)[last.places] > 1
-            for kind in last.kinds:
-                reversal[kind] = kind[::-1]
-            changes = 1.0 * (values != values[reversal])[varies]
-            if set_means(changes, codes(values[varies])).min() < LEAST_REVERSED:
-                return self
-            found = replace(found, reversal=reversal)
-        return found if found._n_flipped(values) >= FEWEST_FLIPPED else self
+        found = replace(self, flipped=units, relabels=are_classes)
+        return found if np.count_nonzero(found._log_flips(values)) > 1 else self
 
-    def _mirrored(self, values: Array) -> Array:
-        if self.reversal is not None:
-            return np.asarray(values[self.reversal])
-        return values - 2 * centred_within(values, self.stages[-1].places)
-
-    def _n_flipped(self, values: Array) -> int:
+    def _log_flips(self, values: Array) -> Array:
+        """The logarithm of each unit's number of arrangements."""
         assert self.flipped is not None
-        changed = np.abs(self._mirrored(values) - values) > 1e-12 * np.ptp(values)
-        return len(np.unique(self.flipped.code[changed]))
+        places, most = Grouping("", self.stages[-1].places), np.ones(self.flipped.n_sets)
+        np.maximum.at(most, self.flipped.code, places.distinct(values)[places.code])
+        return np.asarray(gammaln(1 + (most if self.relabels else most.clip(max=2))))
+
+    def _relabelled(self, y: Array, log_odds: Array, rng: np.random.Generator) -> Array:
+        """Two classes exchange names in the people who have both, by the likelihood of that."""
+        assert self.flipped is not None
+        unit, place, rows = self.flipped.code, self.stages[-1].places, np.arange(len(y))
+        log_odds, n_classes = centred_within(log_odds.T, place).T, len(log_odds)
+        has = np.zeros((n_classes, place.max() + 1), dtype=bool)
+        has[y, place] = True
+        for _ in range(1 if n_classes == 2 else SWAP_ROUNDS):
+            a, b = rng.random((n_classes, self.flipped.n_sets)).argsort(axis=0)[:2, unit]
+            other = np.where(has[a, place] & has[b, place] & ((y == a) | (y == b)), a + b - y, y)
+            gain = np.bincount(unit, log_odds[other, rows] - log_odds[y, rows])
+            y = np.where((rng.logistic(size=len(gain)) < gain)[unit], other, y)
+        return y
 
     def without_idle_stages(self, values: Array) -> "ExchangeabilityBlocks":
         """Blocks that all hold the same values, such as discordant twins, stay in place."""
@@ -227,7 +215,7 @@ class ExchangeabilityBlocks:
         """The logarithm of the number of different arrangements of these values."""
         counts = _log_counts(self.stages, values)
         if self.flipped is not None:
-            counts[-1] = self._n_flipped(values) * np.log(2)
+            counts[-1] = self._log_flips(values).sum()
         return float(sum(counts))
 
     @property
@@ -245,10 +233,9 @@ class ExchangeabilityBlocks:
         values = values.copy()
         for batch in self._batches:
             values[batch] = values[self._reordered(batch, rng)]
-        if units := self.flipped:
-            values = np.where(
-                rng.random(units.n_sets)[units.code] < 0.5, self._mirrored(values), values
-            )
+        if (units := self.flipped) and not self.relabels:
+            mirrored = values - 2 * centred_within(values, self.stages[-1].places)
+            values = np.where(rng.random(units.n_sets)[units.code] < 0.5, mirrored, values)
         return values
 
     def weighted(self, y: Array, log_odds: Array, rng: np.random.Generator) -> Array:
@@ -267,11 +254,7 @@ class ExchangeabilityBlocks:
                 gain += log_odds[a, second] - log_odds[b, second]
                 swap = rng.logistic(size=gain.shape[:2]) < gain.sum(axis=2)
                 y[first[swap]], y[second[swap]] = b[swap], a[swap]
-        if units := self.flipped:
-            other, rows = self._mirrored(y), np.arange(len(y))
-            gain = np.bincount(units.code, log_odds[other, rows] - log_odds[y, rows])
-            y = np.where((rng.logistic(size=len(gain)) < gain)[units.code], other, y)
-        return np.asarray(y, dtype=float)
+        return 1.0 * (self._relabelled(y, log_odds, rng) if self.relabels else y)
 
     def pairs(self) -> list[tuple[Array, Array]]:
         """Units that could swap, as two arrays of pairs by members for each shape of kind."""

@@ -229,7 +229,7 @@ class StudyDesign:
         found, person, units = self.exchange(y, also_within), self.person, self.units
         has_visits = person and person.name not in self.roles.translated and person.n_sets < len(y)
         if has_visits and units and found.stages[-1].column is None:
-            return found.keeping_trends(y, units, are_classes)
+            return found.keeping_patterns(y, units, are_classes)
         return found
 
     def _at_one_level(

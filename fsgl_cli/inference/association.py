@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import betainc
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.exchangeability import FEWEST_FLIPPED, ExchangeabilityBlocks
-from fsgl_cli.design.grouping import codes, set_means
+from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
+from fsgl_cli.design.grouping import Grouping, codes, set_means
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.null import permutation_p
 from fsgl_cli.model.covariates import Covariate, explained_share, left_inverse, unexplained_by
@@ -16,6 +16,7 @@ from fsgl_cli.model.metrics import pearson, varies
 from fsgl_cli.solver.losses import unit_columns
 
 PERMUTATIONS = 1999
+FEWEST_FLIPPED = 8  # sets that are only guessed to be people; 128 patterns of signs reach p = 0.01
 
 
 def _p(
@@ -68,8 +69,8 @@ def correlation_test(
 ) -> Tested:
     """Two-sided, for dependent subjects, and given the `covariates`' columns.
 
-    Visits that follow each person's own trend cannot be shuffled, so with enough people each
-    unit's whole part of the correlation changes sign instead.
+    Visits that follow each person's own trend cannot be shuffled, so each unit's
+    whole part of the correlation changes sign instead.
     """
     exchange, units = design.exchange(y), design.units
     columns = exchange.movable_part(exchange.collapsed(unit_columns(covariates)[0]))
@@ -80,9 +81,13 @@ def correlation_test(
     shuffles_visits = design.person or (units and units.name in exchange.within)
     if units and shuffles_visits and exchange.stages[-1].column is None:
         parts = np.bincount(units.code, score * values)
-        if np.count_nonzero(parts) >= FEWEST_FLIPPED:
+        is_stated = design.person and design.person.name not in design.roles.translated
+        if np.count_nonzero(parts) >= (2 if is_stated else FEWEST_FLIPPED):
+            # Centring m units on their mean makes their parts alike, which flips would hide.
+            m = Grouping("", exchange.places).distinct(units.code)[exchange.places]
+            widened = np.bincount(units.code, score * values * np.sqrt(m / np.maximum(m - 1, 1)))
             signs = np.random.default_rng([seed, 4]).choice([-1, 1], (n, len(parts)))
-            p = permutation_p(abs(parts.sum()), np.abs(signs @ parts))
+            p = permutation_p(abs(parts.sum()), np.abs(signs @ widened))
             return Tested(p, exchange, units.name)
 
     def correlation(moved: Array) -> float:

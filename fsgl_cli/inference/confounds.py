@@ -1,14 +1,15 @@
 """How much of the images' prediction other columns of the table explain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.grouping import codes
+from fsgl_cli.design.grouping import centred_within, codes
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.association import confound_test
 from fsgl_cli.model.covariates import Covariate, explained_share
+from fsgl_cli.notices import notify
 
 FEWEST_SUBJECTS = 3
 FEWEST_ORDERS = 40  # of a column, for a two-sided p of 0.05
@@ -28,6 +29,21 @@ class ConfoundCheck:
         return {"column": self.confound.name, "r2": self.r2, "p": self.p, "n": len(self.score)}
 
 
+def _as_change(confound: Covariate, design: StudyDesign) -> Covariate | None:
+    """Under --within-person the scores are changes, and only a change can explain them."""
+    if not (design.roles.within_person and (person := design.person)):
+        return confound
+    if not person.is_divided_by(confound.values):
+        notify(
+            f"'{confound.name}' never changes within a person, so --check-confounds cannot test "
+            "it under --within-person."
+        )
+        return None
+    if confound.categorical:
+        return confound
+    return replace(confound, values=centred_within(confound.values, person.code))
+
+
 def check_confounds(
     image_scores: Array, confounds: list[Covariate], design: StudyDesign | None, seed: int
 ) -> list[ConfoundCheck]:
@@ -42,8 +58,10 @@ def check_confounds(
         known, scores, r2, p = confound.take(rows), image_scores[..., rows], None, None
         within: tuple[str, ...] = ()
         can_reach = True
-        if len(rows) >= FEWEST_SUBJECTS and len(np.unique(known.values)) > 1:
-            declared = (design or StudyDesign()).take(rows)
+        declared = (design or StudyDesign()).take(rows)
+        can_explain = len(rows) >= FEWEST_SUBJECTS and len(np.unique(known.values)) > 1
+        if can_explain and (change := _as_change(known, declared)):
+            known = change
             r2, p, exchange = confound_test(scores.reshape(-1, len(rows)), known, declared, seed)
             n_orders = exchange.log_count(exchange.collapsed(1.0 * codes(known.values)))
             within, can_reach = exchange.within, n_orders >= np.log(FEWEST_ORDERS)

@@ -45,7 +45,8 @@ class NestedScores:
         predicted = {"model": each.predicted, "mean": each.no_images, "ridge": each.ridge}[whose]
         scores = without_p(nested.data.kind.scores(predicted, each.observed))
         if whose == "model" and nested.case is not None:
-            scores |= diagnosis_scores(each.signed, each.called, nested.case[each.rows])
+            site = nested.data.design.take(each.rows).site
+            scores |= diagnosis_scores(each.signed, each.called, nested.case[each.rows], site)
         return scores
 
     def pooled(self, whose: Whose = "model") -> Scores:

@@ -82,7 +82,7 @@ class PermutationNull:
         exchange = data.design.outcome_exchange(
             data.y, data.kind.is_classes, _unequal_in_spread(data)
         )
-        y, columns = map(exchange.collapsed, (data.y, data.coded_covariates(data.rows)))
+        y, columns = map(exchange.collapsed, (data.y, data.nuisance_columns(data.rows)))
         effect = data.kind.null_effect(columns, y, exchange)
         spread = None if data.kind.is_classes else Spread.of(data, exchange, y - effect)
         return cls(exchange, y, effect, spread)

@@ -28,7 +28,7 @@ class WithinSetScores:
     @classmethod
     def of(cls, data: Phenotypes, rows: Array, sets: Grouping | None) -> "WithinSetScores":
         others = tuple(c for c in data.covariates if not sets or sets.is_divided_by(c.values[rows]))
-        return cls(data.kind, sets, replace(data, covariates=others).coded_covariates(rows))
+        return cls(data.kind, sets, replace(data, covariates=others).nuisance_columns(rows))
 
     @cached_property
     def code(self) -> Array:

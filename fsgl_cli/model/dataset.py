@@ -36,6 +36,21 @@ class Phenotypes:
         """These subjects by the covariates' columns, centred on them."""
         return encode(learn_codings(self.covariates, rows), self.covariates, rows)[:, 1:]
 
+    def nuisance_columns(self, rows: Array) -> Array:
+        """What scores and tests allow for: the coded covariates, and within people each site's too.
+
+        Centring people removes a site's level but not its pace. If the scanner drifts where people
+        decline fastest, the maps would be credited with that.
+        """
+        design, columns = self.design.take(rows), self.coded_covariates(rows)
+        site, person = design.site, design.person
+        if not (design.roles.within_person and site and person):
+            return columns
+        first = site.code[np.unique(person.code, return_index=True)[1]][person.code]
+        others = tuple(c for c in self.covariates if c.name != site.name)
+        paces = replace(self, covariates=others).coded_covariates(rows)
+        return np.hstack([columns, *(paces * (first == k)[:, None] for k in np.unique(first)[1:])])
+
     def drawn_folds(self, k: int, seed: int) -> list[Split]:
         strata = self.kind.strata(self.covariates, self.y, self.rows)
         return self.design.drawn_folds(self.rows, strata, k, seed)

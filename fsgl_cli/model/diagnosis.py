@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.model.metrics import Scores, as_scores, auc, decisions
 
 
@@ -39,10 +40,20 @@ class Threshold:
         return self.direction * (score - self.centre)
 
 
-def diagnosis_scores(signed: Array, called: Array, case: Array) -> Scores:
-    known = ~np.isnan(case)
+def _auc_within(signed: Array, case: Array, code: Array) -> float | None:
+    """The mean of the sets that have both diagnoses, weighted by size."""
+    each = [(auc(signed[code == k], case[code == k]), np.sum(code == k)) for k in np.unique(code)]
+    known = np.array([pair for pair in each if pair[0] is not None])
+    return float(np.average(known[:, 0], weights=known[:, 1])) if len(known) else None
+
+
+def diagnosis_scores(signed: Array, called: Array, case: Array, site: Grouping | None) -> Scores:
+    known, within = ~np.isnan(case), {}
+    if site and site.n_sets > 1:
+        within["auc_within_sites"] = _auc_within(signed[known], case[known], site.code[known])
     return {
         "n_diagnosed": int(known.sum()),
         "auc": auc(signed[known], case[known]),
+        **within,
         **as_scores(decisions(called[known], case[known], np.ones(known.sum()))),
     }

@@ -9,7 +9,7 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.older_options import Guess
 from fsgl_cli.design.roles import Roles
-from fsgl_cli.errors import DataError, InputError, Problems, about, counted
+from fsgl_cli.errors import DataError, InputError, Problems, about, counted, listing
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.io.images.volumes import open_volume
 from fsgl_cli.io.tables.subjects import Cohort, cohort_of, read_cohort
@@ -108,9 +108,16 @@ def _check_training(data: Phenotypes, has_folds: bool) -> None:
         and scoring.is_within
         and scoring.within.errors(0 * y, y)[1].mean() < 1e-6
     ):
+        names = listing(dict.fromkeys([*(c.name for c in data.covariates), *data.design.columns]))
+        advice = "Drop the column that does."
+        if data.design.roles.within_person:
+            advice = (
+                "Within people, time alone gives away a change that only ever goes one way, such "
+                "as a conversion. Leave out --within-person, and keep time as a covariate."
+            )
         raise DataError(
-            f"the covariates and the design's columns tell the classes of '{data.kind.name}' apart "
-            "without fail, so the maps have nothing to add. Drop the column that does."
+            f"{names} tell the classes of '{data.kind.name}' apart without fail, so the maps have "
+            f"nothing to add. {advice}"
         )
     warn_of_confounded_sites(data)
     warn_of_nonlinearity(data)

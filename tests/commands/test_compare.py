@@ -105,7 +105,7 @@ def test_differences_are_paired_and_only_peers_bring_times():
     make_study(80)
     output = fsgl(f"{COMPARE} --folds 2 --out a")
     fsgl(f"{COMPARE} --folds 2 --out b")
-    assert contents("a") == contents("b") and "in a paired comparison" in output
+    assert contents("a") == contents("b") and "a paired comparison finds it" in output
     found = table_of("a")
     others, net = found.drop("ridge"), found.loc["elastic net"]
     for key in ("test_mse", "test_r"):

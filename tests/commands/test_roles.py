@@ -309,3 +309,55 @@ def test_a_run_gives_every_step_the_roles_and_prints_one_result(visits):
     assert record("o/cluster-groups/groups.nii.gz.json")["details"]["n_subjects"] == 180
     assert "In 180 scans of 45 people" in Path("o/report.html").read_text()
     assert "fit: up to date" in fsgl("run o/config.yaml")
+
+
+def test_a_scanner_that_drifts_where_people_decline_fastest_is_not_credited(normal):
+    person, years = np.divmod(ROWS, 3)
+    site = person % 4
+    X = normal((240, 32)) + years[:, None] * normal((4, 32))[site]
+    write_study(X, y=years * site + 0.5 * normal(240), person=person, site=site, years=years)
+    roles = "--person person --within-person --site site --covariates years"
+    output = fsgl(f"evaluate {TUNED} {roles} --check-confounds site --out e")
+    assert result("e")["error_removed"] < 0.03
+    assert "'site' never changes within a person" in output
+    assert tsv("e/confounds.tsv").r2.isna().all()
+
+
+def test_within_people_a_confound_counts_by_its_change(normal):
+    person, change = ROWS // 4, normal(240)
+    X = normal((240, 32)) + 2 * np.outer(change, BLOCK)
+    write_study(X, y=change + normal(240), person=person, motion=change + 9 * normal(60)[person])
+    fsgl(f"evaluate {FIXED} --person person --within-person --check-confounds motion --out e")
+    assert tsv("e/confounds.tsv").r2[0] > 0.8
+
+
+def test_a_diagnosis_is_scored_within_sites(normal):
+    site, signal = ROWS // 60, normal(240)
+    case = 1 * (normal(240) + 2 * (site % 2) > 1)
+    X = normal((240, 32)) + np.outer(signal + 4 * (site % 2), BLOCK)
+    write_study(X, y=signal + 2 * (site % 2) + 0.5 * normal(240), site=site, dx=case)
+    fsgl(f"fit {FIXED} --site site --new-sites --diagnosis dx --where site<2 --out m")
+    fsgl(f"predict {MAPS} --model m --where site>1 --out p")
+    scores, predicted = record("p/metrics.json"), tsv("p/predictions.tsv").predicted.to_numpy()
+    each = [roc_auc_score(case[120 + k :][:60], predicted[k:][:60]) for k in (0, 60)]
+    assert scores["auc_within_sites"] == pytest.approx(np.mean(each))
+    assert scores["auc_within_sites"] < 0.65 < scores["auc"]
+    assert "for the diagnosis within sites" in Path("p/report.html").read_text()
+
+
+def test_four_people_cannot_give_a_small_p_however_often_they_were_scanned(normal):
+    person, signal = ROWS // 30, normal(240)
+    write_study(normal((240, 32)) + np.outer(signal, BLOCK), y=signal, person=person)
+    roles = "--person person --within-person"
+    fsgl(f"fit {FIXED} {roles} --where person<4 --out m")
+    fsgl(f"predict {MAPS} --model m --where person>3 --out p")
+    assert result("p")["p"] == pytest.approx(2 / 2**4, abs=0.02)
+    error = refused(f"localize {MODEL} {roles} --where person<4 --out l")
+    assert "only 16 distinct" in error and "--site person" in error
+
+
+def test_a_conversion_cannot_be_told_from_time_within_people(normal):
+    person, years = np.divmod(ROWS, 4)
+    write_study(normal((240, 32)), y=1 * (years > person % 3), person=person, years=years)
+    roles = "--person person --within-person --covariates years"
+    assert "Leave out --within-person" in refused(f"evaluate {FIXED} {CLASSES} {roles} --out e")

@@ -74,21 +74,39 @@ def test_diagnoses_move_between_people_when_only_patients_have_two_scans():
     assert np.exp(exchange.log_count(1.0 * (np.arange(12) < 6))) == pytest.approx(924)
 
 
-@pytest.mark.parametrize(("n_people", "keeps_trends"), [(7, False), (8, True)])
-@pytest.mark.parametrize("are_classes", [False, True])
-def test_with_eight_people_each_ones_trend_survives(n_people, keeps_trends, are_classes):
+def _within(person):
+    return StudyDesign.of(person=Grouping("person", person), within_person=True)
+
+
+@pytest.mark.parametrize(("n_people", "keeps_trends"), [(1, False), (2, True), (8, True)])
+def test_each_persons_trend_survives_unless_there_is_only_one(n_people, keeps_trends):
     person, visit = np.divmod(np.arange(6 * n_people), 6)
-    y = 1.0 * (visit > 3) if are_classes else visit - 2.5
-    design = StudyDesign.of(person=Grouping("person", person), within_person=True)
-    drawn = design.outcome_exchange(y, are_classes).shuffled(y, RNG(0)).reshape(-1, 6)
-    assert {tuple(row) for row in np.sort(drawn)} == {tuple(y[:6])}
-    assert ({tuple(row) for row in drawn} == {tuple(y[:6]), tuple(y[5::-1])}) == keeps_trends
+    y, rng = visit - 2.5, RNG(0)
+    exchange = _within(person).outcome_exchange(y, False)
+    drawn = {tuple(row) for _ in range(20) for row in exchange.shuffled(y, rng).reshape(-1, 6)}
+    assert (drawn == {tuple(y[:6]), tuple(-y[:6])}) == keeps_trends
 
 
-@pytest.mark.parametrize("classes", [[0, 1, 0, 1, 1, 0], [0, 0, 1, 1, 2, 2]])
-def test_classes_are_shuffled_if_they_are_not_in_runs_or_reversal_would_leave_one(classes):
-    design = StudyDesign.of(person=Grouping("person", ROWS // 6), within_person=True)
-    assert design.outcome_exchange(np.tile(classes, 16) * 1.0, True).flipped is None
+@pytest.mark.parametrize(
+    ("classes", "n_names"), [([0, 1, 0, 1, 1, 1], 2), ([0, 0, 1, 2, 2, 1], 6), ([0, 2] * 3, 2)]
+)
+def test_a_persons_classes_exchange_names_and_keep_their_scans(classes, n_names):
+    y, rng = np.tile(classes, 16) * 1.0, RNG(0)
+    exchange, log_odds = _within(ROWS // 6).outcome_exchange(y, True), np.zeros((3, 96))
+    drawn = {
+        tuple(row) for _ in range(9) for row in exchange.weighted(y, log_odds, rng).reshape(-1, 6)
+    }
+    assert len(drawn) == n_names
+    assert all({*row} == {*classes} for row in drawn)
+    assert all(Grouping("", np.array(classes)).is_same_as(np.array(row)) for row in drawn)
+    assert exchange.log_count(y) == pytest.approx(16 * np.log(n_names))
+
+
+def test_names_are_exchanged_by_their_likelihood_whatever_a_persons_level():
+    person, y = np.repeat(np.arange(4000), 3), np.tile([0.0, 0, 1], 4000)
+    log_odds = np.array([0 * y, 0.75 * y + person % 7])
+    drawn = _within(person).outcome_exchange(y, True).weighted(y, log_odds, RNG(0))
+    assert np.mean(drawn == y) == pytest.approx(1 / (1 + np.exp(-1)), abs=0.02)
 
 
 @pytest.mark.parametrize("role", ["person", "family"])

@@ -28,7 +28,7 @@ class Nuisance:
     @classmethod
     def of(cls, data: Phenotypes, exchange: ExchangeabilityBlocks) -> "Nuisance":
         place = exchange.expanded(exchange.places)
-        columns = _centred(unit_columns(data.coded_covariates(data.rows))[0].T, place).T
+        columns = _centred(unit_columns(data.nuisance_columns(data.rows))[0].T, place).T
         return cls(place, columns, left_inverse(columns))
 
     def removed_from(self, values: Array) -> Array:

@@ -58,9 +58,9 @@ def exchanged(exchange: ExchangeabilityBlocks) -> str:
             moves.append(f"shuffled the rows{inside}" if above else plain)
     if exchange.flipped:
         moves = moves or [f"stayed {within}"]
-        how = "reversed the order of each person's scans"
-        if exchange.reversal is None:
-            how = "changed the sign of the deviations from each person's mean"
+        how = "changed the sign of the deviations from each person's mean"
+        if exchange.relabels:
+            how = "exchanged the names of the classes that a person had"
         moves.append(f"{how}, at random for each {exchange.flipped.name}")
     return ", and ".join(moves)
 

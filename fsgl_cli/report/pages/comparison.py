@@ -74,7 +74,8 @@ def _test_table(page: Page, scored: list[Compared], kind: OutcomeKind, first: He
         if has_partial
         else {"test_p": p_heading(first)}
     )
-    headings |= {} if "auc" in main else {"test_auc": "AUC"}
+    if "auc" not in main:
+        headings |= {"test_auc_within_sites": "AUC within sites", "test_auc": "AUC"}
     written = [
         row | {key: _with_interval(row, key) for key in main} | {"removed": _removed(found)}
         for row, found, _ in scored
@@ -146,9 +147,11 @@ def _against_ridge(best: Row, ridge: Compared, kind: OutcomeKind) -> str:
     removed, is_within = ridge.held_out.headline.error_removed or 0, ridge.held_out.within["column"]
     key = f"test_{'within_' * bool(is_within)}{kind.error_score}_minus_ridge"
     low, high = best[f"{key}_low"], best[f"{key}_high"]
-    verdict = "less" if high < 0 else "more" if low > 0 else "not clearly different"
+    verdict = (
+        "clearly worse" if high < 0 else "clearly better" if low > 0 else "not clearly different"
+    )
     share = f"{percent(removed)}%" if removed > 0 else "none"
-    return f"Ridge regression removed {share}, which in a paired comparison is {verdict}."
+    return f"Ridge regression removed {share}, and a paired comparison finds it {verdict}."
 
 
 def _summary(scored: list[Compared], kind: OutcomeKind) -> list[str]:

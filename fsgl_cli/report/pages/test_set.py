@@ -3,14 +3,15 @@
 from typing import Any, NamedTuple
 
 from fsgl_cli import defaults
-from fsgl_cli.errors import counted
+from fsgl_cli.design.study_design import StudyDesign
+from fsgl_cli.errors import in_prose
 from fsgl_cli.inference.confounds import ConfoundCheck
 from fsgl_cli.inference.held_out import HeldOut
 from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.report.methods import model_methods
 from fsgl_cli.report.page import Page
 from fsgl_cli.report.sections.confounds import confound_section, confounded
-from fsgl_cli.report.sections.headline import sentence
+from fsgl_cli.report.sections.headline import sentence, who
 from fsgl_cli.report.sections.held_out import cautions, how_scored, p_heading
 from fsgl_cli.report.sections.map_checks import map_check_section
 from fsgl_cli.report.sections.maps import coefficient_section
@@ -46,16 +47,18 @@ class PredictFindings(NamedTuple):
     held_out: HeldOut | None
     confounds: list[ConfoundCheck]
     map_checks: dict[str, MapCheck]
+    design: StudyDesign
     unscored: list[str]  # the summary if there is nothing to score
 
 
 def predict_page(findings: PredictFindings) -> Page:
-    model, rows, scored, scores, held_out, confounds, map_checks, unscored = findings
+    model, rows, scored, scores, held_out, confounds, map_checks, design, unscored = findings
     page = Page(f"Predictions of {model.kind.name}")
     page.section("Predictions")
     if held_out:
         first = sentence(held_out.scoring, held_out.headline, role="a test set of ")
-        page.summary = [first, *cautions(held_out, confounded(confounds))]
+        empty = ["the model selected no voxels"] * (not model.coef.any())
+        page.summary = [first, *cautions(held_out, [*empty, *confounded(confounds)])]
         for line in of_diagnosis(scores):
             page.text(line)
     else:
@@ -70,12 +73,13 @@ def predict_page(findings: PredictFindings) -> Page:
         rows, {key: key.replace("_", " ") for key in rows[0]}, "Each subject (predictions.tsv)."
     )
     coefficient_section(page, model.features.union.painter(), model.features, model.coef)
-    learnt = ["harmonisation"] * ("combat" in model.linear.preparation.steps)
+    combat = "combat" in model.linear.preparation.steps
+    learnt = ["harmonisation (at the sites that it knew)"] * combat
     learnt += ["covariate effects"] * bool(model.linear.preparation.codings)
     page.methods = [
-        f"The fitted model (Beer et al. 2019) was applied to {counted(len(rows), 'subject')}, with "
-        f"the {' and '.join(['scaling', *learnt])} of its {model.facts['n_subjects']} training "
-        "subjects.",
+        f"The fitted model (Beer et al. 2019) was applied to {who(design, len(rows))}, with "
+        f"the {in_prose(['scaling', *learnt])} learnt from its {model.facts['n_subjects']} "
+        f"training {'scans' if design.person else 'subjects'}.",
         *["Each person's maps were centred on their mean over that person's scans."]
         * bool(model.roles and model.roles.within_person),
         *([model_methods.THRESHOLD] if model.threshold else []),

@@ -57,9 +57,8 @@ def confound_section(page: Page, checks: list[ConfoundCheck], title: str) -> Non
         return
     found = (_in_words(check) for check in checks if check.r2 is not None)
     page.section(title)
-    page.text(
-        f"Share of the images' part of the prediction explained by: {listing(found, 99) or 'none'}."
-    )
+    shares = listing(found, 99) or "no column could be tested"
+    page.text(f"Share of the images' part of the prediction explained by: {shares}.")
     figure, axes = panels(ACROSS, -(-len(checks) // ACROSS), height=3.2)
     for place, check in zip(axes, checks, strict=False):
         _panel(place, check)

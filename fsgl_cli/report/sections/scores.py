@@ -10,6 +10,7 @@ from fsgl_cli.text import shown
 SCORE_HEADINGS = {
     "n": "n", "mse": "MSE", "mae": "MAE", "r": "r", "p": "p", "r2": "R²",
     "partial_p": "p given the covariates",
+    "auc_within_sites": "AUC within sites",
     "auc": "AUC", "accuracy": "Accuracy", "balanced_accuracy": "Balanced accuracy",
     "sensitivity": "Sensitivity", "specificity": "Specificity", "brier": "Brier score",
     "deviance": "Deviance",
@@ -50,7 +51,11 @@ def site_table(page: Page, rows: list[dict[str, Any]]) -> None:
 def of_diagnosis(scores: Mapping[str, Any]) -> list[str]:
     if "n_diagnosed" not in scores:
         return []
-    return [
-        f"In the {scores['n_diagnosed']:,} subjects with a diagnosis, the predicted score had AUC "
-        f"{shown(scores['auc'])} and accuracy {shown(scores['accuracy'])} for the diagnosis."
-    ]
+    found = f"AUC {shown(scores['auc'])} and accuracy {shown(scores['accuracy'])} for the diagnosis"
+    if "auc_within_sites" in scores:
+        found = (
+            f"AUC {shown(scores['auc_within_sites'])} for the diagnosis within sites. Pooled over "
+            f"sites, which can mislead, it had {found}"
+        )
+    n = scores["n_diagnosed"]
+    return [f"In the {n:,} subjects with a diagnosis, the predicted score had {found}."]

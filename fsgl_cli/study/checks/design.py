@@ -71,6 +71,13 @@ def warn_of_unharmonised(data: Phenotypes, splits: list[Split]) -> None:
         )
 
 
+def for_these_people(null: PermutationNull) -> str:
+    """Advice for a study with many scans of too few people."""
+    if (units := null.exchange.flipped) is None:
+        return ""
+    return f" For a claim about these few alone, let --site {units.name} be the only role."
+
+
 def checked_null(
     data: Phenotypes, permutations: int, level: float = USUAL_LEVEL
 ) -> PermutationNull:
@@ -83,10 +90,11 @@ def checked_null(
             f"no permutation that respects {columns} changes '{data.kind.name}', so it cannot be "
             "tested. Check these columns."
         )
-    if null.log_count < math.log(1.5 / level):
+    if null.log_count < math.log(2 / level) - 1e-9:  # an outcome can tie with its reverse
         notify(
             f"Only {round(math.exp(null.log_count))} distinct permutations respect this design, "
             f"too few to be sure of reaching p = {level:g} however strong the effect."
+            + for_these_people(null)
         )
     if (1 + permutations) * level < 1:
         notify(

@@ -12,7 +12,7 @@ from fsgl_cli.model.spec import ModelSpec, Solver, methods_of
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Localize
 from fsgl_cli.spaces.atlas import Atlas
-from fsgl_cli.study.checks.design import checked_null, warn_of_unharmonised
+from fsgl_cli.study.checks.design import checked_null, for_these_people, warn_of_unharmonised
 from fsgl_cli.study.inputs import StudyInputs, Upstream, plan_study
 from fsgl_cli.study.plans.analyses import atlas_of
 from fsgl_cli.study.specs import pairs_in
@@ -72,6 +72,7 @@ def _null(data: Phenotypes, options: Localize) -> PermutationNull:
             f"these subjects and their design allow only {round(math.exp(null.log_count))} "
             f"distinct permutations of '{data.kind.name}', too few to find anything at --level "
             f"{options.level:g}. That takes more subjects, or a higher --level."
+            + for_these_people(null)
         )
     return null
 
