@@ -18,7 +18,8 @@ PLANTED_STUDIES = 20
 # What the share of studies should be, within binomial error, and what a mean should be.
 RATES = {
     "p": (0, 0.05), "confound": (0, 0.05), "any": (0, 0.05),
-    "interval": (0.9, 0.99), "paired": (0.9, 0.99), "power": (0.5, 1),
+    "interval": (0.9, 0.99), "paired": (0.9, 0.99), "ranking": (0.9, 0.99),
+    "power": (0.5, 1),
 }  # fmt: skip
 MOST_NULL, MOST_BIAS = 0.01, 0.1  # of the error removed
 
@@ -56,7 +57,8 @@ def evaluate_row(row, n, seed, **options):
 
 def test_set_row(row, n, seed, times):
     found = (outcomes(f, row, n, seed, times=times) for f in (held_out.alarms, held_out.covered))
-    return {"p": None} | {name: rate for each in found for name, rate in shares(each).items()}
+    columns = dict.fromkeys(("p", "confound", "bias", "interval", "paired", "ranking"))
+    return columns | {name: rate for each in found for name, rate in shares(each).items()}
 
 
 def localize_row(row, n, seed):

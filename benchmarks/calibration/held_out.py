@@ -74,7 +74,12 @@ def covered(row, seed, times):
             kind.error_score
         ][1]
     low, high = held_out.headline.interval or (np.nan, np.nan)
-    return {
+    pooled, ranking = {}, kind.ranking_score
+    if not held_out.scoring.within.sets:
+        ends, everyone = held_out.intervals[ranking], pairs[1][0]
+        true_ranking = kind.scores(everyone.predicted, everyone.observed)[ranking]
+        pooled["ranking"] = ends[0] <= true_ranking <= ends[1]
+    return pooled | {
         "bias": held_out.headline.error_removed - truth,
         "interval": low <= truth <= high,
         "paired": paired[0] <= np.mean(true[0] - true[1]) <= paired[1],
