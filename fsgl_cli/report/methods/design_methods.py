@@ -110,9 +110,9 @@ def jackknife(scoring: Scoring) -> str:
 
 def cross_validated_interval(scoring: Scoring) -> str:
     return (
-        f"Its 95% interval came from {jackknife(scoring)}. It was widened because folds share "
-        "training subjects (Bates et al. 2024), by a margin for empty models, and upwards for "
-        "the larger training set of the final model."
+        f"The 95% interval of the error removed came from {jackknife(scoring)}. It was widened "
+        "because folds share training subjects (Bates et al. 2024), by a margin for empty "
+        "models, and upwards for the larger training set of the final model."
     )
 
 

@@ -66,7 +66,7 @@ def _test_table(page: Page, scored: list[Compared], kind: OutcomeKind, first: He
     main, sites, ranking = kind.main_scores, first.within["column"], kind.ranking_score
     headings = {"method": "Method", "removed": "Error removed (95% interval)"}
     if sites:
-        headings[f"test_within_{ranking}"] = f"{SCORE_HEADINGS[ranking]} within each {sites}"
+        headings["ranking"] = f"{SCORE_HEADINGS[ranking]} within each {sites}"
     headings |= {key: f"{_name(key, sites)} (95% interval)" for key in main}
     has_partial = first.scores.get("partial_p") is not None
     headings |= (
@@ -77,7 +77,9 @@ def _test_table(page: Page, scored: list[Compared], kind: OutcomeKind, first: He
     if "auc" not in main:
         headings |= {"test_auc_within_sites": "AUC within sites", "test_auc": "AUC"}
     written = [
-        row | {key: _with_interval(row, key) for key in main} | {"removed": _removed(found)}
+        row
+        | {key: _with_interval(row, key) for key in main}
+        | {"removed": _removed(found), "ranking": found and found.headline.value}
         for row, found, _ in scored
     ]
     written.append({"method": NO_IMAGES} | {key: shown(first.without_images[key]) for key in main})

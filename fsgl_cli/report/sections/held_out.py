@@ -46,7 +46,8 @@ def how_scored(found: HeldOut, n_draws: int) -> list[str]:
     """For the methods paragraph."""
     sentences = design_methods.headline(found.scoring)
     if found.intervals:
-        sentences.append(f"Its 95% interval came from {design_methods.jackknife(found.scoring)}.")
+        how = design_methods.jackknife(found.scoring)
+        sentences.append(f"The 95% interval of the error removed came from {how}.")
         sentences += design_methods.intervals(found.resampler, n_draws)
     if tested := found.tested:
         how = f"permutations that {design_methods.exchanged(tested.exchange)}"

@@ -115,7 +115,7 @@ def _draw(axes: Axes, panel: Panel, sets: dict[str, Array], within: Grouping | N
             return f"predicted against observed scores{centred} (the dotted line is equality)"
         case Roc():
             _roc(axes, panel, within)
-            where = f", averaged over each {within.name}'s own" if within else ""
+            where = f" (the mean of each {within.name}'s own)" if within else ""
             return f"the ROC curve of {panel.levels.column}{where}"
         case Calibration():
             _calibration(axes, panel)
