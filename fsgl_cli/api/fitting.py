@@ -11,6 +11,7 @@ from fsgl_cli.errors import about, counted
 from fsgl_cli.execution.runner import TaskRunner
 from fsgl_cli.inference.stability import Stability, bootstrap, resampler_of
 from fsgl_cli.io.tables.table import as_rows, name_key
+from fsgl_cli.model.column_profile import UsualValues
 from fsgl_cli.model.diagnosis import Threshold
 from fsgl_cli.model.interpretation import forward_pattern
 from fsgl_cli.model.tuning.blend import member_table
@@ -67,7 +68,9 @@ def _facts(trained: Trained, study: Study, options: Fit) -> dict[str, Any]:
 def _stored(
     trained: Trained, study: Study, threshold: Threshold | None, options: Fit
 ) -> StoredModel:
-    data = study.data
+    data, columns = study.data, study.inputs.columns
+    numeric = {c.name: c.values for c in columns.covariates if not c.categorical}
+    numeric |= {} if data.kind.is_classes else {data.kind.name: columns.y}
     return StoredModel(
         study.features,
         trained.model,
@@ -77,7 +80,7 @@ def _stored(
         roles=data.design.roles,
         older_options=older_options(options),
         test_seed=options.random_seed if options.test_fraction else None,
-        diagnosis=study.inputs.columns.diagnosis,
+        diagnosis=columns.diagnosis,
         threshold=threshold,
         training_ids=[fingerprint(name) for name in set(study.inputs.cohort.ids)],
         training_sets={
@@ -85,6 +88,8 @@ def _stored(
             for sets in data.design.kept_whole
         },
         usual_maps={name: check.usual for name, check in study.map_checks.items()},
+        usual_columns={name: UsualValues.of(values) for name, values in numeric.items()},
+        fingerprints=study.fingerprints,
         facts=_facts(trained, study, options),
     )
 

@@ -18,6 +18,7 @@ from fsgl_cli.io.files import json_bytes
 from fsgl_cli.io.tables.table import as_rows, name_key, table_bytes
 from fsgl_cli.model.dataset import Dataset, Phenotypes
 from fsgl_cli.model.diagnosis import diagnosis_scores
+from fsgl_cli.model.fingerprints import Fingerprints
 from fsgl_cli.model.linear import Prediction, prediction
 from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.model.within_person import as_changes, centre_within_people
@@ -26,6 +27,7 @@ from fsgl_cli.options.commands import Predict
 from fsgl_cli.report.page import Page
 from fsgl_cli.stored.model_folder import fingerprint
 from fsgl_cli.study import maps
+from fsgl_cli.study.checks import new_cohort
 from fsgl_cli.study.checks.maps import check_gaps, check_maps
 from fsgl_cli.study.plans.prediction import PredictPlan, plan_predict
 
@@ -34,12 +36,13 @@ def _read(plan: PredictPlan, jobs: int) -> tuple[Dataset, dict[str, MapCheck]]:
     model, cohort, n = plan.model, plan.cohort, len(plan.cohort)
     with progress("Reading maps", n * len(plan.sources)) as advance:
         X = maps.read_matrix(plan.sources, list(model.features.maps.values()), n, advance, jobs)
-    maps.warn_of_twins(cohort.ids, maps.row_keys(X))
+    maps.warn_of_twins(cohort.ids, maps.scan_keys(Fingerprints.of(X)))
+    new_cohort.warn_of_training_scans(model, X, cohort.ids, plan.sources)
     check_gaps(X, np.arange(n), cohort.ids, cohort.table.path, selected(model.coef))
-    usual = model.usual_maps or np.arange(
-        n
-    )  # an older model leaves only each other to compare with
+    # An older model leaves the new maps only each other to compare with.
+    usual = model.usual_maps or np.arange(n)
     checks = check_maps(X, model.features, cohort.ids, usual, selected(model.coef))
+    new_cohort.warn_of_holes(model, X, cohort.ids, checks)
     y = np.full(n, np.nan) if plan.y is None else plan.y
     subjects = as_changes(Phenotypes(y, np.arange(n), model.kind, plan.covariates, plan.design))
     centre_within_people(X, subjects)

@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import logging
+import os
 import signal
 import sys
 from collections.abc import Callable
@@ -186,5 +187,7 @@ def main() -> None:
 
     'fsgl COMMAND --help' explains a command, and lists its main options first.
     """
+    # Before NumPy loads: macOS's Accelerate cannot be limited later, as other libraries are.
+    os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
     atexit.unregister(gc.freeze)
     atexit.register(gc.freeze)  # else Python spends a fifth of a second taking its modules apart

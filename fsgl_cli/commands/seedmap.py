@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,11 @@ def _make(context: CommandContext, plan: SeedmapPlan, options: Seedmap) -> list[
     assert space is not None
     targets = Targets(space, list(plan.seeds.values()), options.seed_signal)
     results = context.run.stream(subject_maps, targets, plan.runs, "Seed maps", keep_going=True)
+    counts = np.ones(len(space), dtype=bool)
+    if options.mask is None:  # a whole mesh includes the medial wall, where nobody has data
+        again = context.run.stream(subject_maps, targets, plan.runs, "Seed maps")
+        anywhere = reduce(np.bitwise_or, (result["has_data"] for result in again))
+        counts = np.unpackbits(anywhere, count=len(space)).astype(bool) | ~anywhere.any()
     context.run.finish()
     suffixes = [f"_{name}" for name in plan.seeds] if len(plan.seeds) > 1 else [""]
     quality, packed, seedless = [], [], []
@@ -117,7 +123,7 @@ def _make(context: CommandContext, plan: SeedmapPlan, options: Seedmap) -> list[
     for name, stem, runs, result in zip(
         cohort.ids, _file_stems(cohort.ids), plan.runs, results, strict=True
     ):
-        has_data = np.unpackbits(result["has_data"], count=len(space))
+        has_data = np.unpackbits(result["has_data"], count=len(space))[counts]
         quality.append(_quality(name, runs, result, has_data, suffixes))
         least = min(has_data.mean(), result["seed_coverage"].min())
         quality[-1]["excluded"] = least < (options.min_coverage or 0)

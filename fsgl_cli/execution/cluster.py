@@ -12,7 +12,7 @@ from typing import Any
 
 from fsgl_cli.errors import InputError, listing
 from fsgl_cli.execution.batch_jobs import MAX_FRUITLESS_JOBS, BatchJobs, ClusterError
-from fsgl_cli.execution.job_scripts import cluster_class, job_options
+from fsgl_cli.execution.job_scripts import cluster_class, job_options, scheduler_options
 from fsgl_cli.execution.local import Work
 from fsgl_cli.notices import log
 from fsgl_cli.options.running import Cluster
@@ -47,11 +47,9 @@ def _worker_names(dask_scheduler: Any) -> list[str]:
 
 
 def start_scheduler(settings: Cluster) -> Any:
-    """Without workers, and on free ports, since a login node serves many runs."""
-    listening = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    if settings.host:
-        listening["host"] = settings.host
-    return cluster_class(settings)(scheduler_options=listening, **job_options(settings))
+    """Without workers."""
+    options = job_options(settings) | {"scheduler_options": scheduler_options(settings)}
+    return cluster_class(settings)(**options)
 
 
 class DaskWorkers:

@@ -104,6 +104,7 @@ def job_options(settings: Cluster) -> dict[str, Any]:
     if settings.log_directory:
         ours += _log_directives(settings.type, settings.log_directory)
     loopback = ["--host", settings.host] if settings.host in ("127.0.0.1", "localhost") else []
+    worker_arguments = _site_default(settings, "worker-extra-args") or ()
     given = {
         "cores": settings.cores,
         "processes": settings.cores,
@@ -116,9 +117,18 @@ def job_options(settings: Cluster) -> dict[str, Any]:
         "python": _site_default(settings, "python") or shlex.quote(sys.executable),
         "job_extra_directives": [*ours, *extra],
         "job_script_prologue": list(settings.job_script_prologue),
-        "worker_extra_args": ["--no-dashboard", *loopback],
+        "worker_extra_args": ["--no-dashboard", *worker_arguments, *loopback],
     }
     return {name: value for name, value in given.items() if value}
+
+
+def scheduler_options(settings: Cluster) -> dict[str, Any]:
+    """The site's, over free ports, since a login node serves many runs. The config wins."""
+    found = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    found |= _site_default(settings, "scheduler-options") or {}
+    if settings.host or settings.interface:  # Dask takes only one of the two
+        found = {key: value for key, value in found.items() if key not in ("host", "interface")}
+    return found | ({"host": settings.host} if settings.host else {})
 
 
 def cluster_class(settings: Cluster) -> Any:

@@ -30,7 +30,10 @@ from fsgl_cli.tasks import ForkSafeThread
 
 Work = Callable[[Any, Any], Any]
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
-_THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# threadpoolctl cannot reach macOS's Accelerate, which reads the last of these when it loads.
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 
 
 def can_fork() -> bool:
@@ -74,7 +77,7 @@ def _serve(pipe: Connection, parent: int, shared: Any) -> None:
     _follow_parent(parent)
     gc.freeze()  # a collection would write to, and so copy, every inherited object's page
     log.disabled = True  # the terminal is the parent's
-    os.environ.update(dict.fromkeys(_THREAD_COUNTS, "1"))
+    os.environ.update(_ONE_THREAD)
     threadpool_limits(1)  # a forked OpenMP would wait for threads that it no longer has
     if isinstance(shared, _Mapped):
         import joblib
@@ -127,6 +130,7 @@ class LocalWorkers:
         self.jobs = jobs
         self.workers: list[_Worker] = []
         self.key: str | None = None  # of the data that the workers hold
+        self.folders: list[tempfile.TemporaryDirectory[str]] = []  # of the files that they map
 
     def run(
         self, work: Work, shared: Any, key: str, items: Sequence[Any]
@@ -159,6 +163,8 @@ class LocalWorkers:
         for worker in workers:
             worker.process.join()
             worker.pipe.close()
+        while self.folders:
+            self.folders.pop().cleanup()
 
     def _start(self, number: int, shared: Any) -> None:
         if can_fork():
@@ -167,18 +173,20 @@ class LocalWorkers:
         import joblib
         from joblib.externals.loky.backend import get_context
 
-        # The file can go once it is mapped, so a killed run leaves nothing behind.
-        with tempfile.TemporaryDirectory(prefix="fsgl-", ignore_cleanup_errors=True) as folder:
+        # The file can go once it is mapped, so a killed run leaves nothing behind. Windows
+        # refuses that until the workers have ended, so `close` tries again.
+        self.folders.append(tempfile.TemporaryDirectory(prefix="fsgl-", ignore_cleanup_errors=True))
+        with self.folders[-1] as folder:
             mapped = _Mapped(Path(folder) / "shared")
             joblib.dump(shared, mapped.path)
             # Unlike Python's "spawn", loky does not run the main script again.
-            self._launch(get_context("loky"), number, mapped)
+            self._launch(get_context("loky"), number, mapped, env=_ONE_THREAD)
 
-    def _launch(self, context: Any, number: int, shared: Any) -> None:
+    def _launch(self, context: Any, number: int, shared: Any, **start: Any) -> None:
         for _ in range(number):
             ours, theirs = context.Pipe()
             process = context.Process(
-                target=_serve, args=(theirs, os.getpid(), shared), daemon=True
+                target=_serve, args=(theirs, os.getpid(), shared), daemon=True, **start
             )
             _hold_signals(True)  # until the worker has replaced our handlers
             try:

@@ -57,20 +57,28 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return path.read_bytes()
 
 
-def decode(path: Path, data: bytes) -> str:
-    """By its byte-order mark; else UTF-16 if it looks so, else UTF-8, else Windows-1252."""
+def decode(path: Path, data: bytes, stated: str | None = None) -> str:
+    """By its byte-order mark; else UTF-16 if it looks so, else UTF-8, else a code page.
+
+    UTF-8 comes before a `stated` one, for a run hands the table that seedmap wrote to later steps.
+    """
     encodings = [name for mark, name in _BOMS if data.startswith(mark)][:1]
     if not encodings and data[:64].rstrip(b"\0").count(0) > 1:  # one alone is a stray byte
         encodings = ["utf-16-le" if data[1:64:2].count(0) > data[:64:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ("utf-8", "cp1252", "latin-1"):
+    for encoding in encodings or ("utf-8", *([stated] if stated else ["cp1252", "latin-1"])):
         try:
             text = data.decode(encoding).lstrip("\ufeff").rstrip("\0\x1a")
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            if encoding in ("cp1252", "latin-1"):
-                notify(f"{path} is not UTF-8, and is read as Western European text ({encoding}).")
+            if encoding in ("cp1252", "latin-1") and not stated:
+                notify(
+                    f"{path} is not UTF-8, and is read as Western European text ({encoding}). "
+                    "For the table of subjects, --encoding names another code page."
+                )
             return text
+    if stated and b"\0" not in data:
+        raise InputError(f"{path}: not text in {stated}. Check --encoding, or save it as UTF-8.")
     raise InputError(f"{path}: not a text file, or one with NUL bytes. Save it as UTF-8 text.")
 
 

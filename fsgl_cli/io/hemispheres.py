@@ -8,6 +8,7 @@ from pathlib import Path
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.files import check_readable
 from fsgl_cli.io.memory import held
+from fsgl_cli.io.selectors import split_selector
 
 PLACEHOLDER = "hemi"
 HEMI = f"{{{PLACEHOLDER}}}"
@@ -50,7 +51,7 @@ def _n_present(pair: dict[Side, Path]) -> int:
 def exists(path: Path) -> bool:
     """Whether the file is there, or both files of a pair."""
     if not is_pair(path):
-        return held(path) is not None or os.path.lexists(path)
+        return held(path) is not None or os.path.lexists(split_selector(path)[0])
     return any(_n_present(_spelt(path, spelling)) == len(Side) for spelling in SPELLINGS)
 
 

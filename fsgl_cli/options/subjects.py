@@ -10,10 +10,13 @@ from fsgl_cli.options.declare import LIST, MANY, flag, option
 @dataclass(frozen=True, kw_only=True)
 class Subjects:
     subjects: Path | None = option(
-        v.path, "FILE", "The table of subjects (TSV, CSV or xlsx), with a row for each scan."
+        v.path, "FILE", "The table of subjects (TSV, CSV, xlsx, sav or dta), a row for each scan."
     )
     sheet: str | None = option(
         v.text, "NAME", "The sheet of an xlsx table. Default: the one with the ID column."
+    )
+    encoding: str | None = option(
+        v.encoding, "NAME", "The code page of a table that is not UTF-8, such as cp1251 or gbk."
     )
     id_column: str | None = option(
         v.text, "NAME", "The column of IDs. Default: participant_id, or a name such as subject_id."

@@ -25,6 +25,14 @@ def text(value: str, base: Path) -> str:
     return value.strip()
 
 
+def encoding(value: str, base: Path) -> str:
+    try:
+        "a".encode(text(value, base))
+    except LookupError:
+        raise ValueError("expected the name of a code page, such as cp1251") from None
+    return text(value, base)
+
+
 def absolute(base: Path, value: str) -> Path:
     """Without following the last link, whose name and neighbours matter (git-annex)."""
     joined = base / os.path.expanduser(value)
@@ -38,7 +46,11 @@ def path(value: str, base: Path) -> Path:
 
 
 def relative(target: Path | str, base: Path) -> str:
-    return Path(os.path.relpath(target, os.path.realpath(base))).as_posix()
+    try:
+        found = os.path.relpath(target, os.path.realpath(base))
+    except ValueError:  # on Windows, no relative path leads to another drive
+        found = os.path.abspath(target)
+    return found.replace(os.path.sep, "/")
 
 
 def switch(value: str, base: Path) -> bool:

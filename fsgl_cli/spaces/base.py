@@ -77,6 +77,10 @@ class ImageFormat(ABC):
         """A file of one map. `role` says in an error what the file was meant to be."""
         return self.open(path)
 
+    def titles(self, image: Any) -> Sequence[str]:
+        """The name of each map, if the file has names."""
+        return ()
+
     def stored(self) -> StoredFormat:
         return StoredFormat({}, {})
 
@@ -156,6 +160,11 @@ class Space(ABC):
         """This space, read from `mask`, as the subjects' images need it."""
         self.check(images, mask.path, resample)
         return self
+
+    @property
+    def mirrored(self) -> tuple[Array, Array] | None:
+        """Features with the same number in the left and in the right hemisphere, if it has both."""
+        return None
 
     def fits_float32(self, image: Any) -> bool:
         """Whether float32 holds what `rows` gives for this image exactly."""

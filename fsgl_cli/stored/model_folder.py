@@ -22,8 +22,10 @@ from fsgl_cli.io.files import (
     read_json,
 )
 from fsgl_cli.io.memory import held
+from fsgl_cli.model.column_profile import UsualValues
 from fsgl_cli.model.covariates import Adjustment, Coding
 from fsgl_cli.model.diagnosis import Threshold
+from fsgl_cli.model.fingerprints import Fingerprints
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.model.linear import LinearModel
 from fsgl_cli.model.map_profile import UsualMaps
@@ -35,7 +37,7 @@ from fsgl_cli.spaces.features import Features, map_stem
 from fsgl_cli.spaces.formats import stored_format
 from fsgl_cli.stored.results import RECORD, current_file, read_record
 
-MODEL_VERSION, PREPARATION = 3, "preparation.npz"
+MODEL_VERSION, PREPARATION, FINGERPRINTS = 3, "preparation.npz", "fingerprints.npz"
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,10 @@ class StoredModel:
     training_ids: list[str]  # as `fingerprint` gives them
     training_sets: dict[str, list[str]]  # the same for the people or families of each column
     usual_maps: dict[str, UsualMaps]  # empty in version 1
+    usual_columns: dict[str, UsualValues]  # of the numeric covariates and the outcome
+    fingerprints: Fingerprints | None  # of the training maps, from version 3
     facts: dict[str, Any]  # the rest of model.json
+    training_files: frozenset[str] = frozenset()  # checksums, in place of the fingerprints
 
 
 def fingerprint(participant: str) -> str:
@@ -105,6 +110,8 @@ def model_files(model: StoredModel) -> dict[str, bytes]:
     }
     image_format = union.image_format.stored()
     files = image_format.files | {PREPARATION: _arrays_bytes(linear.preparation.as_arrays())}
+    if model.fingerprints:
+        files[FINGERPRINTS] = _arrays_bytes(model.fingerprints._asdict())
     for stem, values in maps.items():
         files |= features.files(stem, values)
     files |= union.files("mask", np.ones(len(union), dtype=bool))
@@ -126,6 +133,7 @@ def model_files(model: StoredModel) -> dict[str, bytes]:
         "design": _older_entry(model.older_options),
         "test_seed": model.test_seed,
         "usual_maps": {name: asdict(usual) for name, usual in model.usual_maps.items()},
+        "usual_columns": {name: asdict(usual) for name, usual in model.usual_columns.items()},
         "diagnosis": model.diagnosis and asdict(model.diagnosis),
         "threshold": model.threshold and asdict(model.threshold),
         "checksums": {name: checksum_of([data]) for name, data in files.items()},
@@ -146,6 +154,10 @@ class _Folder:
             )
         self.described, self.files = read_json(self.path), [self.path]
         check_version(self.path, self.described.get("format_version"), MODEL_VERSION)
+
+    @property
+    def record(self) -> dict[str, Any]:
+        return read_record(current_file(self.folder, RECORD)) or {}
 
     def locate(self, name: str) -> Path:
         file = current_file(self.folder, name)
@@ -179,9 +191,18 @@ def _from_version_1(folder: _Folder, weights: Array, mean: Array) -> tuple[Prepa
 
 def _design_of_version_1(folder: _Folder) -> dict[str, str]:
     """Only the record beside the model names it."""
-    settings = (read_record(current_file(folder.folder, RECORD)) or {}).get("settings", {})
+    settings = folder.record.get("settings", {})
     options = {"together": "keep-together", "given_folds": "fold-column"}
     return {role: settings[key] for role, key in options.items() if key in settings}
+
+
+def _usual_columns(
+    described: dict[str, Any], codings: tuple[Coding, ...]
+) -> dict[str, UsualValues]:
+    means = {c.name: UsualValues(c.centre[0]) for c in codings if c.levels is None}
+    return means | {
+        name: UsualValues(**u) for name, u in described.get("usual_columns", {}).items()
+    }
 
 
 def _model_in(folder: _Folder) -> StoredModel:
@@ -204,6 +225,10 @@ def _model_in(folder: _Folder) -> StoredModel:
         )
         alone = described["without_images"]
         without_images = Baseline(alone["level"], replace(adjustment, coef=tuple(alone["coef"])))
+    fingerprints = None
+    if FINGERPRINTS in described["checksums"]:
+        with np.load(folder.locate(FINGERPRINTS)) as arrays:
+            fingerprints = Fingerprints(**arrays)
     return StoredModel(
         features,
         LinearModel(preparation, applied, Baseline(level, adjustment)),
@@ -218,7 +243,10 @@ def _model_in(folder: _Folder) -> StoredModel:
         described["training_ids"],
         described.get("training_sets", {}),
         {name: UsualMaps(**usual) for name, usual in described.get("usual_maps", {}).items()},
+        _usual_columns(described, adjustment.codings),
+        fingerprints,
         described,
+        frozenset(() if fingerprints else folder.record.get("inputs", {}).values()),
     )
 
 

@@ -9,7 +9,9 @@ import contextlib
 import os
 import platform
 import shutil
+import unicodedata
 import uuid
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -68,11 +70,26 @@ def _needs_overwrite(path: Path, old: dict[str, Any] | None, new: dict[str, Any]
     return InputError(f"{path} {what}. Add --overwrite to replace it, or choose another --out.")
 
 
+def _inputs_among(targets: list[Path], inputs: list[Path]) -> list[Path]:
+    """Also where the file system ignores case and the form of accents, as macOS does."""
+
+    def folded(path: Path) -> str:
+        return unicodedata.normalize("NFC", os.path.realpath(path)).casefold()
+
+    def are_one(first: Path, second: Path) -> bool:
+        with contextlib.suppress(OSError):
+            return os.path.samefile(first, second)
+        return os.path.realpath(first) == os.path.realpath(second)
+
+    alike = defaultdict(list)
+    for path in inputs:
+        alike[folded(path)].append(path)
+    return [t for t in targets if any(are_one(t, path) for path in alike[folded(t)])]
+
+
 def _refuse_inputs(targets: list[Path], inputs: list[Path]) -> None:
-    sources = {os.path.realpath(path) for path in inputs}
-    for target in targets:
-        if os.path.realpath(target) in sources:
-            raise InputError(f"{target} is an input, and would be replaced. Choose another --out.")
+    for target in _inputs_among(targets, inputs):
+        raise InputError(f"{target} is an input, and would be replaced. Choose another --out.")
 
 
 @dataclass
@@ -148,13 +165,22 @@ class ResultFolder:
                     self.stage.parent.rmdir()
         except InputError:
             if created and set(self.private.iterdir()) <= {self.lock.path}:
-                self.lock.path.unlink(missing_ok=True)
+                self._remove_lock()
                 for folder in created:
                     with contextlib.suppress(OSError):
                         folder.rmdir()
             raise
         finally:
             self.lock.release()
+
+    def _remove_lock(self) -> None:
+        """While it is held, so that no other run has it. Windows allows that only afterwards."""
+        try:
+            self.lock.path.unlink(missing_ok=True)
+        except OSError:
+            self.lock.release()
+            with contextlib.suppress(OSError):
+                self.lock.path.unlink(missing_ok=True)
 
     def reusable(self, main_files: tuple[str, ...]) -> dict[str, Any] | None:
         """The record of the same result, if it is here and intact. Raises if another one is."""
@@ -217,10 +243,10 @@ class ResultFolder:
         new = read_record(self.ready / RECORD)
         if new is not None:
             old = read_record(self.path / RECORD)
-            sources = {os.path.realpath(path) for path in self.inputs}
-            for name in old["outputs"].keys() - new["outputs"].keys() if old else ():
-                if self.owns(name) and os.path.realpath(self.path / name) not in sources:
-                    (self.path / name).unlink(missing_ok=True)
+            names = old["outputs"].keys() - new["outputs"].keys() if old else ()
+            stale = [self.path / name for name in names if self.owns(name)]
+            for path in {*stale} - {*_inputs_among(stale, self.inputs)}:
+                path.unlink(missing_ok=True)
             for name in [*new["outputs"], RECORD]:
                 if self.owns(name) and (self.ready / name).exists():
                     (self.path / name).parent.mkdir(parents=True, exist_ok=True)

@@ -30,6 +30,7 @@ from fsgl_cli.study.checks.design import (
     warn_of_mixed_sites,
     warn_of_nonlinearity,
 )
+from fsgl_cli.study.checks.people import warn_of_repeated_people
 from fsgl_cli.study.columns import Columns, read_columns
 from fsgl_cli.study.maps import MapSource
 from fsgl_cli.study.roles import (
@@ -141,6 +142,7 @@ def _checked_subjects(
 ) -> tuple[Columns, Phenotypes]:
     columns, rows = read_columns(cohort.table, options, roles), np.flatnonzero(~is_test)
     check_sites(cohort.table, columns.design.take(rows))
+    warn_of_repeated_people(cohort, columns.design)
     if not options.scores_folds:
         guesses = [guess for guess in guesses if guess.option != "--fold-column"]
     warn_of_guesses(guesses, columns.design, columns.y)

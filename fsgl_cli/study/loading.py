@@ -9,6 +9,7 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError
 from fsgl_cli.execution.progress import progress
 from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.fingerprints import Fingerprints
 from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.model.preparation.pipeline import varying_columns
 from fsgl_cli.model.within_person import centre_within_people
@@ -28,6 +29,7 @@ class Study:
     features: Features
     map_checks: dict[str, MapCheck]
     group_names: list[tuple[str, str]]  # the map and label of each value, or column, of the groups
+    fingerprints: Fingerprints
 
 
 def _usable_features(X: Array, inputs: StudyInputs, words: SpaceWords, mask: Path | None) -> Array:
@@ -83,9 +85,10 @@ def load_study(inputs: StudyInputs, options: Analysis, jobs: int = 1) -> Study:
         X = maps.read_matrix(
             list(inputs.sources.values()), [mask] * len(names), len(cohort), advance, jobs
         )
-    maps.warn_of_twins(cohort.ids, maps.row_keys(X))
     keep = _usable_features(X, inputs, mask.words, options.mask)
     X = X if keep.all() else np.compress(keep, X, axis=1)
+    fingerprints = Fingerprints.of(X)
+    maps.warn_of_twins(cohort.ids, maps.scan_keys(fingerprints))
     check_gaps(X, np.flatnonzero(inputs.is_test), cohort.ids, cohort.table.path)
     features = Features(dict.fromkeys(names, mask), inputs.columns.kind.map_levels).keep(keep)
     checks = check_maps(X, features, cohort.ids, inputs.subjects.rows)
@@ -95,4 +98,5 @@ def load_study(inputs: StudyInputs, options: Analysis, jobs: int = 1) -> Study:
     if inputs.groups is not None:
         groups, group_names = _groups_over(features, mask, inputs.groups, across)
     structure = {"map_sizes": features.map_sizes, "groups": groups, "edges": features.edges}
-    return Study(inputs, Dataset.of(X, inputs.subjects, **structure), features, checks, group_names)
+    data = Dataset.of(X, inputs.subjects, **structure)
+    return Study(inputs, data, features, checks, group_names, fingerprints)

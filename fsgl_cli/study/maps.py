@@ -10,14 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xxhash
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, Problems, counted, listing
 from fsgl_cli.io.tables.subjects import Cohort
+from fsgl_cli.model.fingerprints import Fingerprints
 from fsgl_cli.notices import notify
 from fsgl_cli.options.values import Named, Template
 from fsgl_cli.spaces.base import ImageFile, ImageFormat, Space
+from fsgl_cli.study.stacks import volumes_of
 
 MOST_READING = 8  # threads; more only queue for the interpreter
 
@@ -61,9 +62,13 @@ def open_all(paths: Iterable[Path], opener: Callable[[Path], ImageFile]) -> list
     return images
 
 
-def row_keys(X: Array) -> list[int | None]:
-    """None for a map that is zero throughout, as when a lesion lies outside the mask."""
-    return [xxhash.xxh3_128_intdigest(row) if row.any() else None for row in X]
+def scan_keys(prints: Fingerprints) -> list[int | None]:
+    """Alike for copies of one scan. None for a map of zeros, as of a lesion outside the mask."""
+    keys: list[int | None] = []
+    for row, copies in enumerate(prints.copies_in(prints)):
+        own = keys[copies[0]] if copies and copies[0] < row else row
+        keys.append(own if prints.hashes[row, 0] else None)
+    return keys
 
 
 def warn_of_twins(ids: Sequence[str], keys: Iterable[object]) -> None:
@@ -77,8 +82,8 @@ def warn_of_twins(ids: Sequence[str], keys: Iterable[object]) -> None:
         )
     if twins := [listing(names, 6, " = ") for names in owners.values() if len(names) > 1]:
         notify(
-            "Within the mask, some subjects have the same image, which can make scores "
-            f"optimistic: {listing(twins, 6)}."
+            "Within the mask, some subjects have the same image, exactly or nearly, which can "
+            f"make scores optimistic: {listing(twins, 6)}."
         )
 
 
@@ -122,13 +127,7 @@ class MapSource:
                 open_all(paths, lambda path: image_format.open_map(path, "a subject's map")), None
             )
         image = image_format.open(paths[0])
-        if image.n_volumes != cohort.n_rows:
-            raise InputError(
-                f"{image.path}: {counted(image.n_volumes, 'volume')}, but {cohort.table.path} has "
-                f"{cohort.n_rows} rows. One file for all needs a volume for each row, before "
-                "--where; a file for each needs a {COLUMN} in --images."
-            )
-        return cls([image], cohort.positions)
+        return cls([image], volumes_of(image, image_format.titles(image), cohort))
 
     def read_into(self, out: Array, space: Space, advance: Callable[[], None], jobs: int) -> None:
         def read(row: int) -> list[str]:

@@ -15,8 +15,11 @@ from fsgl_cli.io.tables.dialects import MAX_BYTES
 from fsgl_cli.io.tables.table import Table, read_table
 
 FD = "framewise_displacement"
+FILTERED_FD = f"{FD}_filtered"  # without breathing; XCP-D censors by it
 TRANSLATIONS, ROTATIONS = ([f"{kind}_{axis}" for axis in "xyz"] for kind in ("trans", "rot"))
 HEAD_RADIUS = 50  # mm, on which Power et al. (2012) turn rotations into distances
+# The displacement from rotations over that from shifts. The wrong unit is out by a factor of 57.
+PLAUSIBLE_TURNING = (0.03, 10.0)
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|n/?a", re.IGNORECASE | re.ASCII)
 
 
@@ -26,15 +29,20 @@ class MotionFormat:
     file_name: str  # a pattern, since the numbers alone do not show their order or units
     columns: list[str]
     degrees: bool
+    names_columns: bool = True  # or else they are column_1 and so on, as in any bare file
 
 
 _AFNI_NAME = r"(?!.*deriv).*(dfile|motion|volreg).*\.1D"
 _AFNI_COLUMNS = ["rot_z", "rot_x", "rot_y", "trans_z", "trans_x", "trans_y"]
+_HCP_NAME = r".*Movement_Regressors(_dt)?\.txt"
+_HCP_COLUMNS = [name + end for end in ("", "_derivative1") for name in TRANSLATIONS + ROTATIONS]
 _MOTION_FORMATS = (
     MotionFormat("SPM", r"rp_.*\.txt", TRANSLATIONS + ROTATIONS, degrees=False),
     MotionFormat("FSL", r".*\.par", ROTATIONS + TRANSLATIONS, degrees=False),
     MotionFormat("AFNI", _AFNI_NAME, _AFNI_COLUMNS, degrees=True),
     MotionFormat("AFNI", _AFNI_NAME, ["volume", *_AFNI_COLUMNS, "rmsold", "rmsnew"], degrees=True),
+    MotionFormat("the HCP", _HCP_NAME, _HCP_COLUMNS, degrees=True, names_columns=False),
+    MotionFormat("the HCP", _HCP_NAME, _HCP_COLUMNS[:6], degrees=True, names_columns=False),
 )
 
 
@@ -60,16 +68,37 @@ class ConfoundColumns:
     def starting_with(self, prefix: str) -> list[str]:
         return [name for name in self.names if _key(name).startswith(_key(prefix))]
 
-    def displacement(self) -> Array | None:
-        """Framewise displacement in mm, as stated or from a motion file's six parameters."""
-        if self.motion is None:
-            return self.numbers(name) if (name := self.find(FD)) else None
+    def _steps(self) -> tuple[Array, Array]:
+        """From each volume to the next, in mm: by the shifts, and by the rotations."""
+        assert self.motion is not None
+        own = dict(zip(self.motion.columns, self.names, strict=True))
         shifts, turns = (
-            np.abs(np.diff([self.numbers(name) for name in names], prepend=np.nan)).sum(axis=0)
+            np.abs(np.diff([self.numbers(own[n]) for n in names], prepend=np.nan)).sum(axis=0)
             for names in (TRANSLATIONS, ROTATIONS)
         )
-        radians = np.deg2rad(turns) if self.motion.degrees else turns
-        return np.asarray(shifts + HEAD_RADIUS * radians)
+        return shifts, HEAD_RADIUS * (np.deg2rad(turns) if self.motion.degrees else turns)
+
+    def displacement(self) -> Array | None:
+        """Framewise displacement in mm, as stated or from a motion file's six parameters."""
+        if self.motion:
+            return np.asarray(np.add(*self._steps()))
+        return self.numbers(name) if (name := self.find(FILTERED_FD) or self.find(FD)) else None
+
+    @property
+    def unit_fault(self) -> str | None:
+        """Why a motion file's rotations cannot be in the unit that its name implies."""
+        if self.motion is None or len(self.lines) < 2:
+            return None
+        shifts, turns = (float(np.median(np.nan_to_num(steps[1:]))) for steps in self._steps())
+        if not (shifts and turns) or PLAUSIBLE_TURNING[0] < turns / shifts < PLAUSIBLE_TURNING[1]:
+            return None
+        units = ("degrees", "radians") if self.motion.degrees else ("radians", "degrees")
+        likely = f"in {units[1]}" if (turns < shifts) == self.motion.degrees else "other columns"
+        return (
+            f"its name makes it a motion file of {self.motion.program}, with rotations in "
+            f"{units[0]}, but they seem to be {likely}. Use the file under the name that its "
+            "program gave it, or convert it"
+        )
 
 
 def _not_a_number(path: Path, line: int, cell: str) -> InputError:
@@ -134,7 +163,7 @@ def _bare_numbers(path: Path, text: str, n_volumes: int) -> ConfoundColumns | No
     known = (f for f in _MOTION_FORMATS if re.fullmatch(f.file_name, path.name, re.IGNORECASE))
     motion = next((found for found in known if len(found.columns) == width), None)
     names = _cells(lines.get(numbered[0] - 1, "").lstrip("#"))  # NumPy's header is a comment
-    if motion:
+    if motion and motion.names_columns:
         names = motion.columns
     elif not all(names) or not len(names) == len(set(names)) == width:
         names = [f"column_{k + 1}" for k in range(width)]

@@ -13,7 +13,14 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, listing, suggestion
 from fsgl_cli.io.bids import layout
-from fsgl_cli.io.bids.columns import FD, ROTATIONS, TRANSLATIONS, ConfoundColumns, read_columns
+from fsgl_cli.io.bids.columns import (
+    FD,
+    FILTERED_FD,
+    ROTATIONS,
+    TRANSLATIONS,
+    ConfoundColumns,
+    read_columns,
+)
 from fsgl_cli.io.bids.names import entities
 from fsgl_cli.io.files import read_json
 from fsgl_cli.options.runs import Runs
@@ -43,6 +50,8 @@ class Confounds:
     n_acquired: int
     mean_fd: float | None  # over the volumes acquired
     motion_program: str | None  # whose motion file the displacement was computed from
+    is_filtered: bool  # the displacement, by XCP-D
+    unit_fault: str | None  # of the motion file, which then gives no displacement
     table: Path | None
     files: tuple[Path, ...]
 
@@ -135,6 +144,8 @@ def _flagged_in(table: ConfoundColumns, options: Runs) -> dict[Drop, Array]:
     for name in table.starting_with("non_steady_state"):
         flagged[Drop.NON_STEADY] |= table.numbers(name) > 0
     if limit := displacement_limit(options):
+        if fault := table.unit_fault:
+            raise InputError(f"{table.path}: {fault}.")
         moved = table.displacement()
         if moved is None or not np.isfinite(moved).any():
             otherwise = "leave out --scrub-fd"
@@ -142,8 +153,9 @@ def _flagged_in(table: ConfoundColumns, options: Runs) -> dict[Drop, Array]:
                 otherwise = "use --denoise simple without --scrub-fd"
             raise InputError(
                 f"{table.path}: scrubbing needs values in a column '{FD}', or six motion "
-                "parameters in a file named as SPM (rp_*.txt), FSL (*.par) or AFNI (dfile*.1D) "
-                f"names it. Name such a file with --confounds, or {otherwise}."
+                "parameters in a file named as SPM (rp_*.txt), FSL (*.par), AFNI (dfile*.1D) or "
+                "the HCP (Movement_Regressors.txt) names it. "
+                f"Name such a file with --confounds, or {otherwise}."
             )
         flagged[Drop.DISPLACEMENT] = moved > limit
     if options.denoise == "scrubbing":
@@ -186,7 +198,7 @@ def _rows_of_volumes(table: ConfoundColumns, run: Path, n_volumes: int, outliers
 
 def _mean_displacement(table: ConfoundColumns, first_row: int) -> float | None:
     moved = table.displacement()
-    if moved is None or not np.isfinite(moved[first_row:]).any():
+    if moved is None or table.unit_fault or not np.isfinite(moved[first_row:]).any():
         return None
     return float(np.nanmean(moved[first_row:]))
 
@@ -223,7 +235,7 @@ def read_confounds(run: Path, named: Path | None, n_volumes: int, options: Runs)
         names = _chosen_columns(table, run, options)
         flagged |= {reason: flags[rows] for reason, flags in _flagged_in(table, options).items()}
         files += [table.path.with_suffix(".json")] if options.denoise == "compcor" else []
-    keep, dropped = _kept(flagged)
+    (keep, dropped), fault = _kept(flagged), table.unit_fault if table else None
     regressors = np.array([_regressor(table, name, rows, keep) for name in names] if table else [])
     return Confounds(
         names=names,
@@ -233,7 +245,9 @@ def read_confounds(run: Path, named: Path | None, n_volumes: int, options: Runs)
         acquired=acquired,
         n_acquired=len(outliers),
         mean_fd=_mean_displacement(table, options.drop_first) if table else None,
-        motion_program=table.motion.program if table and table.motion else None,
+        motion_program=table.motion.program if table and table.motion and not fault else None,
+        is_filtered=bool(table and table.find(FILTERED_FD)),
+        unit_fault=fault,
         table=path,
         files=tuple(files),
     )

@@ -11,7 +11,7 @@ from fsgl_cli.errors import InputError, counted, listing
 from fsgl_cli.io.bids import names
 from fsgl_cli.io.bids.names import entities
 from fsgl_cli.io.hemispheres import HEMI
-from fsgl_cli.io.tables.subjects import bare_id, match_ids
+from fsgl_cli.io.tables.ids import bare_id, match_ids
 from fsgl_cli.notices import notify
 from fsgl_cli.options.values import Condition
 

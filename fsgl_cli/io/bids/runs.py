@@ -94,6 +94,8 @@ def _plan(source: Source, options: Runs, open_run: Opener, remarks: list[str]) -
         raise names.own_space_error(path, names.entities(path)["space"])
     image = open_run(path, options.smooth)
     confounds = read_confounds(path, named, image.n_volumes, options)
+    if confounds.unit_fault:
+        remarks.append(f"its motion file gives no mean displacement: {confounds.unit_fault}")
     tr = None
     sidecars: list[Path] = []
     if options.high_pass or options.low_pass:
@@ -133,7 +135,10 @@ def _check_length(run: Path, cleaning: Cleaning) -> None:
 def motion_of(source: Source, options: Runs, open_run: Opener) -> Confounds:
     """For a run's mean displacement, even if it is too short to clean."""
     n_volumes = open_run(source[0], None).n_volumes
-    return read_confounds(*source, n_volumes, Runs(drop_first=options.drop_first))
+    found = read_confounds(*source, n_volumes, Runs(drop_first=options.drop_first))
+    if found.unit_fault:
+        raise InputError(f"{found.table}: {found.unit_fault}.")
+    return found
 
 
 def plan_runs(

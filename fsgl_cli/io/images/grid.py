@@ -15,6 +15,7 @@ from nibabel.affines import apply_affine, voxel_sizes
 from fsgl_cli.arrays import Array
 
 TOLERANCE_MM = 0.02  # an error of 1e-4 in each affine entry stays below this at typical sizes
+TEMPLATE_CODES = {3, 4, 5}  # NIfTI's, for Talairach, MNI and any other
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +25,26 @@ class Grid:
     qform: Array
     qform_code: int = 2
     sform_code: int = 2
+    is_native: bool = False  # the file says that it is in its subject's own space
 
     @property
     def has_transform(self) -> bool:
         return bool(self.qform_code or self.sform_code)
+
+    @property
+    def could_be_template(self) -> bool:
+        """Few headers name their template, but a scanner's own grid gives itself away.
+
+        It is oblique, or has the origin at its corner or at the centre of its slices.
+        """
+        if not self.has_transform or self.is_native:
+            return False
+        if {self.qform_code, self.sform_code} & TEMPLATE_CODES:
+            return True
+        is_oblique = np.abs(self.affine[:3, :3] / self.spacing - np.eye(3)).max() > 0.01
+        centre = self.millimetres((np.array(self.shape) - 1) / 2)[:2]
+        is_centred = np.all(np.abs(centre) < 0.1 * self.spacing[:2])
+        return not (is_oblique or is_centred or not self.stored_affine[:3, 3].any())
 
     @cached_property
     def _orientation(self) -> Array:

@@ -14,6 +14,7 @@ import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
 from nibabel.arrayproxy import ArrayProxy
+from nibabel.brikhead import AFNIHeader
 from nibabel.freesurfer import mghformat
 from nibabel.spatialimages import HeaderDataError
 
@@ -25,6 +26,7 @@ from fsgl_cli.io.images.streams import Compression, skip, unpacked
 
 MAX_HEADER_BYTES = 2**26
 SAME_TRANSFORM_MM = 0.5
+SCANNER = 1  # NIfTI's code for such coordinates
 PLAUSIBLE_VOXEL_MM = (0.01, 100.0)  # from a mouse atlas to a spectroscopy voxel
 _SPACE_BITS, _TIME_BITS = 0b000111, 0b111000  # of NIfTI's xyzt_units
 _SPACE_UNITS = {1: ("metres", 1e3), 3: ("micrometres", 1e-3)}
@@ -154,6 +156,20 @@ def _nifti_grid(fields: Any, affine: Array, shape: tuple[int, ...]) -> tuple[Gri
     return Grid(shape, affine, qform, qform_code, sform_code), caveat
 
 
+def _is_afni_native(fields: Any) -> bool:
+    """Older files name no template, and have only their view: +orig, +acpc or +tlrc."""
+    if not isinstance(fields, AFNIHeader):
+        return False
+    space = fields.info.get("TEMPLATE_SPACE")
+    return bool(space in ("ORIG", "ACPC") if space else fields.info.get("SCENE_DATA", [2])[0] < 2)
+
+
+def titles_of(header: Header) -> tuple[str, ...]:
+    """AFNI's labels of the sub-bricks."""
+    is_afni = isinstance(header.fields, AFNIHeader)
+    return tuple(header.fields.get_volume_labels() or ()) if is_afni else ()
+
+
 def grid_of(path: Path, header: Header, shape: tuple[int, ...]) -> tuple[Grid, str]:
     """The grid in millimetres, and any caveat about it."""
     affine, fields = np.array(header.affine, dtype=np.float64), header.fields
@@ -167,6 +183,8 @@ def grid_of(path: Path, header: Header, shape: tuple[int, ...]) -> tuple[Grid, s
         caveat = "Analyze files do not record left and right; radiological order is assumed."
         if not fields["origin"][:3].any():
             grid = Grid(shape, affine, affine, 0, 0)
+    elif _is_afni_native(fields):
+        grid = Grid(shape, affine, affine, SCANNER, SCANNER, is_native=True)
     if not grid.has_transform and not caveat:
         caveat = "its qform and sform codes are 0, so its position and left and right are unknown."
     return grid, caveat

@@ -6,7 +6,7 @@ voxels asked for and not the file. A gzip stream is read to its end, so its chec
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import product
 from pathlib import Path
@@ -18,7 +18,7 @@ from isal import igzip
 from nibabel.arrayproxy import ArrayProxy
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.errors import InputError
+from fsgl_cli.errors import InputError, listing
 from fsgl_cli.io.files import check_readable, checksum
 from fsgl_cli.io.images.grid import Grid, Region, nearest
 from fsgl_cli.io.images.headers import (
@@ -27,9 +27,11 @@ from fsgl_cli.io.images.headers import (
     grid_of,
     read_header,
     repetition_time,
+    titles_of,
 )
-from fsgl_cli.io.images.streams import CHUNK_BYTES, Compression, unpacked, unpacking
+from fsgl_cli.io.images.streams import CHUNK_BYTES, Compression, skip, unpacked, unpacking
 from fsgl_cli.io.memory import held
+from fsgl_cli.io.selectors import split_selector
 from fsgl_cli.notices import notify
 
 MAX_AXIS, MAX_VOXELS, MAX_VOLUMES = 4096, 2**28, 200_000
@@ -49,9 +51,11 @@ class Image:
     intercept: float
     caveat: str  # about the transform
     compression: Compression
+    titles: tuple[str, ...] = ()  # of the volumes
+    chosen: int | None = None  # the one volume of the file that this is
 
     def contents_key(self) -> list[str]:
-        return [checksum(path) for path in self.files]
+        return [*map(checksum, self.files), *[str(self.chosen)] * (self.chosen is not None)]
 
     @cached_property
     def _unscaled(self) -> bool:
@@ -71,7 +75,7 @@ class Image:
         size = math.prod(self.grid.stored_shape)
         step = min(max(1, CHUNK_BYTES // (size * self.dtype.itemsize)), self.n_volumes)
         with unpacked(self.files[0], self.compression) as stream:
-            stream.read(self.offset)
+            skip(stream, self.offset)
             for start in range(0, self.n_volumes, step):
                 count = min(step, self.n_volumes - start)
                 data = stream.read(count * size * self.dtype.itemsize)
@@ -218,9 +222,30 @@ def _held_image(path: Path) -> Image:
     )  # fmt: skip
 
 
+def _chosen(image: Image, path: Path, selector: str) -> Image:
+    """By its number from 0 or by its label, as in AFNI."""
+    numbers = [k for k, title in enumerate(image.titles) if title == selector]
+    if selector.isdecimal():
+        numbers = [int(selector)] * (int(selector) < image.n_volumes)
+    if len(numbers) != 1:
+        labels = f", or by its label ({listing(image.titles)})" * bool(image.titles)
+        raise InputError(
+            f"{path}: [{selector}] must choose one volume, from [0] to "
+            f"[{image.n_volumes - 1}]{labels}."
+        )
+    k, size = numbers[0], math.prod(image.grid.shape) * image.dtype.itemsize
+    alone = replace(image, path=path, n_volumes=1, titles=(), chosen=k)
+    return replace(alone, offset=image.offset + k * size, slope=image.slope[k : k + 1])
+
+
 def open_image(path: Path) -> Image:
     if held(path) is not None:
         return _held_image(path)
+    file, selector = split_selector(path)
+    return _open_file(file) if selector is None else _chosen(_open_file(file), path, selector)
+
+
+def _open_file(path: Path) -> Image:
     header = read_header(path)
     proxy = header.layout
     shape, n_volumes = _dimensions(path, tuple(int(n) for n in proxy.shape))
@@ -233,7 +258,7 @@ def open_image(path: Path) -> Image:
     slope = np.ones(n_volumes) * (float(proxy.slope) if per_volume is None else per_volume)
     image = Image(
         path, header.files, grid, n_volumes, repetition_time(header), proxy.dtype,
-        int(proxy.offset), slope, float(proxy.inter), caveat, header.compression,
+        int(proxy.offset), slope, float(proxy.inter), caveat, header.compression, titles_of(header),
     )  # fmt: skip
     _check_length(image, header.read_to_end)
     return image
@@ -242,7 +267,10 @@ def open_image(path: Path) -> Image:
 def open_volume(path: Path, role: str) -> Image:
     image = open_image(path)
     if image.n_volumes != 1:
-        raise InputError(f"{path}: a 4D image of {image.n_volumes} volumes, but {role} must be 3D.")
+        choose = " End the name in [0] for the first volume, and so on." * (held(path) is None)
+        raise InputError(
+            f"{path}: a 4D image of {image.n_volumes} volumes, but {role} must be 3D.{choose}"
+        )
     return image
 
 

@@ -5,8 +5,8 @@ Sorted keys give the left cortex, the right cortex, other meshes, and then each 
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property
+from dataclasses import dataclass, field
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,11 @@ class BrainModels:
     keys: Array  # in the file's order
     n_vertices: dict[str, int]  # of each structure's whole mesh
     grid: Grid | None  # of the voxels
+    # A mesh's keys are those of its side's cortex, whatever it is. These say what files call them.
+    names: dict[str, str] = field(default_factory=dict)
+
+    def name_of(self, part: Part) -> str:
+        return part.structure if part.is_volume else self.names.get(part.structure, part.structure)
 
     @cached_property
     def _order(self) -> Array:
@@ -69,6 +74,32 @@ def every_vertex(*sizes: tuple[str, int]) -> BrainModels:
     return BrainModels(np.concatenate(keys), dict(sizes), None)
 
 
+@lru_cache(maxsize=16)
+def with_meshes_as(models: BrainModels, *meshes: tuple[str, str]) -> BrainModels:
+    """Each pair is the structure that a mesh has here, and the one that its metadata state."""
+    pairs = [
+        (own, stated) for own, stated in meshes if own != stated and stated in models.n_vertices
+    ]
+    if not pairs:
+        return models
+    swapped = dict(pairs) | {stated: own for own, stated in pairs}
+    keys = [
+        models.keys[p.where]
+        if p.is_volume
+        else keys_of(swapped.get(p.structure, p.structure), False, p.numbers)
+        for p in parts_of(models.keys)
+    ]
+    sizes = {swapped.get(name, name): size for name, size in models.n_vertices.items()}
+    return BrainModels(np.concatenate(keys), sizes, models.grid, swapped)
+
+
+@lru_cache(maxsize=16)
+def side_by_side(left: BrainModels, right: BrainModels) -> BrainModels:
+    """Of two files whose values follow each other."""
+    keys, sizes = np.concatenate([left.keys, right.keys]), left.n_vertices | right.n_vertices
+    return BrainModels(keys, sizes, left.grid or right.grid, left.names | right.names)
+
+
 def covering(models: Sequence[BrainModels]) -> BrainModels:
     """The first that holds all that the others do, or else their union. All share one grid."""
     distinct = list(dict.fromkeys(models))
@@ -79,5 +110,6 @@ def covering(models: Sequence[BrainModels]) -> BrainModels:
         keys,
         {structure: size for one in distinct for structure, size in one.n_vertices.items()},
         next((one.grid for one in distinct if one.grid), None),
+        distinct[0].names,
     )
     return next((one for one in distinct if len(one.keys) == len(keys)), union)

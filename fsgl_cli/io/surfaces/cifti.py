@@ -142,9 +142,11 @@ def open_cifti(path: Path) -> MapFile:
         )
         timed = maps.series_unit == "SECOND" and maps.series_step > 0
         tr = maps.series_step * 10.0**maps.series_exponent if timed else None
+        titles = tuple(named.map_name or "" for named in maps.named_maps)
     return MapFile(
-        path, n_values, n_maps, values, values.fits_float32, label_names=names, tr=tr, models=models
-    )
+        path, n_values, n_maps, values, values.fits_float32,
+        label_names=names, tr=tr, models=models, titles=titles,
+    )  # fmt: skip
 
 
 @lru_cache(maxsize=4)
@@ -161,7 +163,7 @@ def _models_xml(models: BrainModels) -> bytes:
             part.where.start,
             len(part.numbers),
             _VOXELS if part.is_volume else _SURFACE,
-            PREFIX + part.structure,
+            PREFIX + models.name_of(part),
         )
         if grid and part.is_volume:
             voxels = np.column_stack(np.unravel_index(offsets[part.numbers], grid.stored_shape))

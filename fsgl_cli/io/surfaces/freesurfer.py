@@ -2,9 +2,8 @@
 
 import io
 import math
-import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -16,10 +15,16 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.images.headers import read_header, repetition_time
 from fsgl_cli.io.images.streams import Compression
-from fsgl_cli.io.surfaces.map_file import LabelNames, MapFile, RawValues, contents, reading
+from fsgl_cli.io.surfaces.map_file import (
+    LabelNames,
+    MapFile,
+    RawValues,
+    contents,
+    is_region,
+    reading,
+)
 
 MORPHOMETRY_MAGIC, GEOMETRY_MAGIC = b"\xff\xff\xff", b"\xff\xff\xfe"
-_NO_REGION = re.compile(r"unknown|medial.?wall|background|^\?*$|^none$", re.IGNORECASE)
 
 
 @contextmanager
@@ -68,7 +73,7 @@ def _annotation(path: Path) -> tuple[Array, LabelNames]:
             for row, title in zip(rows, titles, strict=True)
         }
     label_of = {int(table[row, -1]): row for row in reversed(names)}
-    if 0 in names and not _NO_REGION.search(names[0]):  # 0 means no label everywhere else
+    if 0 in names and is_region(names[0]):  # 0 means no label everywhere else
         label_of[int(table[0, -1])], names[len(table)] = len(table), names.pop(0)
     found, inverse = np.unique(colours, return_inverse=True)
     return np.array([label_of.get(colour, 0) for colour in found.tolist()])[inverse][None], names
@@ -96,12 +101,15 @@ def open_label(path: Path, n_vertices: int, mesh: Path) -> MapFile:
     return MapFile(path, n_vertices, 1, partial(np.asarray, inside))
 
 
-def open_flat_volume(path: Path) -> MapFile:
-    """MGH or NIfTI with a voxel for each vertex. FreeSurfer may fold a long row into a sheet."""
+def open_flat_volume(path: Path, sizes: Collection[int]) -> MapFile:
+    """MGH or NIfTI with a voxel for each vertex. FreeSurfer may fold a long row into a sheet.
+
+    Its --reshape3d folds one into a block, which only the meshes' `sizes` tell from a volume.
+    """
     header = read_header(path)
     proxy = header.layout
     shape = [int(length) for length in proxy.shape]
-    if len(shape) >= 3 and min(shape[:3]) > 1:
+    if len(shape) >= 3 and min(shape[:3]) > 1 and math.prod(shape[:3]) not in sizes:
         raise InputError(
             f"{path}: a volume of {' x '.join(map(str, shape[:3]))} voxels, but this analysis is "
             "on a surface. Volumes and surfaces cannot be mixed: project it onto the mesh first."

@@ -1,12 +1,14 @@
 """GIFTI files: func, shape, label and surf."""
 
+from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
-from nibabel import gifti
+from nibabel import gifti, nifti1
 from nibabel.gifti.parse_gifti_fast import GiftiImageParser
 
 from fsgl_cli.arrays import Array
@@ -18,6 +20,7 @@ KIND = "GIFTI file"
 STRUCTURE, GEOMETRY = "AnatomicalStructurePrimary", "GeometricType"
 POINTS, TRIANGLES = "NIFTI_INTENT_POINTSET", "NIFTI_INTENT_TRIANGLE"
 _LABELS, _SPARSE = "NIFTI_INTENT_LABEL", "NIFTI_INTENT_NODE_INDEX"
+_NO_VALUES = (POINTS, TRIANGLES, "NIFTI_INTENT_VECTOR", _SPARSE)  # vectors are normals
 _SMALL_TYPES = ("NIFTI_TYPE_FLOAT32", "NIFTI_TYPE_UINT8")
 
 
@@ -31,44 +34,77 @@ def load(path: Path) -> Any:
     return parser.img
 
 
-def _values(path: Path) -> Array:
+def _values(path: Path, n_vertices: int) -> Array:
     with reading(path, KIND):
-        return np.concatenate([a.data.reshape(len(a.data), -1).T for a in load(path).darrays])
+        arrays = [(nifti1.intent_codes.niistring[a.intent], a.data) for a in load(path).darrays]
+        tables = [data.reshape(len(data), -1) for kind, data in arrays if kind not in _NO_VALUES]
+        index = next((data.ravel() for kind, data in arrays if kind == _SPARSE), None)
+        n_listed = n_vertices if index is None else len(index)
+        maps = np.concatenate([table.T if len(table) == n_listed else table for table in tables])
+        if index is None:
+            return maps
+        placed = np.full((len(maps), n_vertices), np.nan, np.result_type(maps, np.float32))
+        placed[:, index.astype(np.int64)] = maps
+        return placed
 
 
-def open_gifti(path: Path) -> MapFile:
-    """nibabel would decode every array, which is too slow for checking a cohort's runs."""
+def _shape(array: Element, sizes: Collection[int]) -> tuple[int, int]:
+    """Its vertices and maps. Some programs store a map as a row."""
+    lengths = [int(array.attrib[f"Dim{k}"]) for k in range(int(array.attrib["Dimensionality"]))]
+    rows, columns, *more = [*lengths, 1, 1]
+    if max(more, default=1) > 1:
+        raise ValueError("expected one or more arrays with a row for each vertex")
+    is_turned = rows == 1 or (rows not in sizes and columns in sizes)
+    return (columns, rows) if is_turned else (rows, columns)
+
+
+def _indexed_size(path: Path, n_listed: int, n_vertices: int) -> int:
+    """The vertices of a file that lists them by number. Those that it leaves out have no data."""
+    index = load(path).get_arrays_from_intent(_SPARSE)[0].data.ravel()
+    if len(index) != n_listed or len(np.unique(index)) < n_listed or index.min() < 0:
+        raise ValueError("its node index does not name one vertex for each value")
+    return n_listed if index.max() < n_listed else max(n_vertices, int(index.max()) + 1)
+
+
+def _entry(element: Element, name: str) -> str:
+    named = (e for e in element.iter("MD") if (e.findtext("Name") or "").strip() == name)
+    return next(((entry.findtext("Value") or "").strip() for entry in named), "")
+
+
+def open_gifti(path: Path, sizes: Sequence[int] = (0,)) -> MapFile:
+    """`sizes` are the counts of vertices that it may have, with its own mesh's first.
+
+    nibabel would decode every array, which is too slow for checking a cohort's runs. A mesh in the
+    file, as CAT12 stores one beside the values, is passed over.
+    """
     with reading(path, KIND):
         root = ElementTree.fromstring(contents(path))
-        arrays = [array.attrib for array in root.iter("DataArray")]
-        intents = {array["Intent"] for array in arrays}
-        if intents & {POINTS, TRIANGLES}:
+        every = list(root.iter("DataArray"))
+        intents = {array.attrib["Intent"] for array in every}
+        arrays = [array for array in every if array.attrib["Intent"] not in _NO_VALUES]
+        if not arrays and intents & {POINTS, TRIANGLES}:
             raise InputError(f"{path}: a mesh, not values on one. It belongs to --mesh.")
-        if _SPARSE in intents:
-            raise ValueError("it lists only some vertices; save it with a value for each")
-        sizes = {int(array["Dim0"]) for array in arrays}
-        if len(sizes) != 1 or any(int(array["Dimensionality"]) > 2 for array in arrays):
+        shapes = [_shape(array, sizes) for array in arrays]
+        if len({n_values for n_values, _ in shapes}) != 1:
             raise ValueError("expected one or more arrays with a row for each vertex")
-        n_maps = sum(int(a["Dim1"]) if int(a["Dimensionality"]) == 2 else 1 for a in arrays)
-        stated = (
-            (entry.findtext("Value") or "").strip()
-            for entry in root.iter("MD")
-            if (entry.findtext("Name") or "").strip() == STRUCTURE
-        )
+        n_values, n_maps = shapes[0][0], sum(n_maps for _, n_maps in shapes)
+        if _SPARSE in intents:
+            n_values = _indexed_size(path, n_values, sizes[0])
         names = {
             int(label.get("Key") or label.attrib["Index"]): (label.text or "").strip()
             for label in root.iter("Label")
         }
-        external = {array.get("ExternalFileName") for array in arrays}
+        external = {array.get("ExternalFileName") for array in every}
         return MapFile(
             path,
-            sizes.pop(),
+            n_values,
             n_maps,
-            partial(_values, path),
-            fits_float32=all(array["DataType"] in _SMALL_TYPES for array in arrays),
-            structure=next(stated, ""),
+            partial(_values, path, n_values),
+            fits_float32=all(array.attrib["DataType"] in _SMALL_TYPES for array in arrays),
+            structure=_entry(root, STRUCTURE),
             label_names=(names,) * n_maps if _LABELS in intents else (),
             other_files=tuple(sorted(path.parent / name for name in external if name)),
+            titles=tuple(_entry(a, "Name") for a in arrays) if len(arrays) == n_maps else (),
         )
 
 

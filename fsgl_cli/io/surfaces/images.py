@@ -13,9 +13,14 @@ from fsgl_cli.io.files import checksum
 from fsgl_cli.io.hemispheres import HEMI, Side
 from fsgl_cli.io.memory import held
 from fsgl_cli.io.surfaces import cifti, freesurfer, gifti
-from fsgl_cli.io.surfaces.brain_models import BrainModels, every_vertex
+from fsgl_cli.io.surfaces.brain_models import (
+    BrainModels,
+    every_vertex,
+    side_by_side,
+    with_meshes_as,
+)
 from fsgl_cli.io.surfaces.formats import Format, format_of
-from fsgl_cli.io.surfaces.map_file import LabelNames, MapFile
+from fsgl_cli.io.surfaces.map_file import LabelNames, MapFile, with_background_at_zero
 from fsgl_cli.io.surfaces.meshes import Mesh, check_side
 
 
@@ -88,45 +93,86 @@ def _check_count(path: Path, count: int, mesh: Mesh, what: str = "it has") -> No
         )
 
 
-def _open_file(path: Path, kind: Format, mesh: Mesh) -> MapFile:
+def _open_file(path: Path, kind: Format, mesh: Mesh, *other_sizes: int) -> MapFile:
     if kind is Format.GEOMETRY:
         raise InputError(f"{path}: a mesh, not values on one. It belongs to --mesh.")
-    if kind is Format.CIFTI:
-        raise InputError(f"{path}: a CIFTI file holds both hemispheres, so it takes no {HEMI}.")
     if kind is Format.LABEL:
         return freesurfer.open_label(path, len(mesh), mesh.path)
-    openers = {
-        Format.GIFTI: gifti.open_gifti,
-        Format.MORPHOMETRY: freesurfer.open_morphometry,
-        Format.ANNOTATION: freesurfer.open_annotation,
-        Format.OTHER: freesurfer.open_flat_volume,
-    }
-    return openers[kind](path)
+    if kind is Format.MORPHOMETRY:
+        return freesurfer.open_morphometry(path)
+    if kind is Format.ANNOTATION:
+        return freesurfer.open_annotation(path)
+    opener = gifti.open_gifti if kind is Format.GIFTI else freesurfer.open_flat_volume
+    return with_background_at_zero(opener(path, [len(mesh), *other_sizes]))
+
+
+def _open_cifti(path: Path, meshes: Sequence[Mesh]) -> SurfaceImage:
+    part = with_background_at_zero(cifti.open_cifti(path))
+    assert part.models is not None
+    models = with_meshes_as(part.models, *((m.structure, m.stated_structure) for m in meshes))
+    for mesh in meshes:
+        if count := models.n_vertices.get(mesh.structure):
+            name = models.names.get(mesh.structure, mesh.structure)
+            _check_count(path, count, mesh, f"its {name} is for a mesh of")
+    return SurfaceImage(path, (part,), models)
+
+
+def _cifti_pair(path: Path, files: dict[Side, Path], meshes: Sequence[Mesh]) -> SurfaceImage:
+    left, right = (_open_cifti(file, meshes) for file in files.values())
+    if np.any(left.models.find(right.models.keys) >= 0):
+        raise InputError(
+            f"{left.path} and {right.path} list the same grayordinates. A CIFTI file that holds "
+            f"both hemispheres takes no {HEMI}."
+        )
+    for side, image in zip(files, (left, right), strict=True):
+        for structure in image.models.n_vertices:
+            check_side(image.path, structure, side)
+    _check_maps((*left.parts, *right.parts))
+    return SurfaceImage(path, (*left.parts, *right.parts), side_by_side(left.models, right.models))
+
+
+def _check_maps(parts: Sequence[MapFile]) -> None:
+    first, last = parts[0], parts[-1]
+    if last.n_maps != first.n_maps:
+        raise InputError(
+            f"{first.path} has {counted(first.n_maps, 'map')}, but {last.path} has {last.n_maps}. "
+            "Both hemispheres need as many."
+        )
+
+
+def _every_vertex(meshes: Sequence[Mesh]) -> BrainModels:
+    return every_vertex(*((mesh.structure, len(mesh)) for mesh in meshes))
 
 
 def on_meshes(path: Path, parts: Sequence[MapFile], meshes: Sequence[Mesh]) -> SurfaceImage:
     for part, mesh in zip(parts, meshes, strict=True):
         check_side(part.path, part.structure, mesh.side, mesh.path)
         _check_count(part.path, part.n_values, mesh)
-        if part.n_maps != parts[0].n_maps:
-            raise InputError(
-                f"{parts[0].path} has {counted(parts[0].n_maps, 'map')}, but {part.path} has "
-                f"{part.n_maps}. Both hemispheres need as many."
-            )
-    return SurfaceImage(path, tuple(parts), every_vertex(*((m.structure, len(m)) for m in meshes)))
+    _check_maps(parts)
+    return SurfaceImage(path, tuple(parts), _every_vertex(meshes))
 
 
-def _mesh_for(path: Path, kind: Format, meshes: Sequence[Mesh]) -> Mesh:
-    """Of two hemispheres, the one that a single file belongs to."""
-    structure = "" if kind is Format.LABEL else _open_file(path, kind, meshes[0]).structure
-    side = Side.of_structure(structure) or Side.in_name(path)
+def _single_file(path: Path, kind: Format, meshes: Sequence[Mesh]) -> SurfaceImage:
+    """Of two hemispheres, it has one, or as in CAT12 the left vertices and then the right."""
+    if len(meshes) == 1:
+        return on_meshes(path, [_open_file(path, kind, meshes[0])], meshes)
+    side = Side.in_name(path)
+    if kind is not Format.LABEL:
+        sizes = [len(mesh) for mesh in meshes]
+        found = _open_file(path, kind, meshes[0], sizes[1], sum(sizes))
+        if found.n_values == sum(sizes):
+            return SurfaceImage(path, (found,), _every_vertex(meshes))
+        side = Side.of_structure(found.structure) or side
+        if side is None and found.n_values not in sizes:
+            _check_count(path, found.n_values, meshes[0])
     if side is None:
         raise InputError(
             f"{path}: the mesh has two hemispheres, and neither this file's metadata nor its "
             f"name says which it is for. Name both files with {HEMI}, or start the name with "
             "lh. or rh."
         )
-    return next(mesh for mesh in meshes if mesh.side is side)
+    mesh = next(mesh for mesh in meshes if mesh.side is side)
+    return on_meshes(path, [_open_file(path, kind, mesh)], [mesh])
 
 
 def _held_image(path: Path, meshes: Sequence[Mesh]) -> SurfaceImage:
@@ -161,14 +207,11 @@ def open_surface_image(path: Path, meshes: Sequence[Mesh]) -> SurfaceImage:
                 f"{path} names two hemispheres, but {meshes[0].path} is one mesh. Put {HEMI} in "
                 "both paths or in neither."
             )
-        pairs = zip(files.values(), meshes, strict=True)
-        return on_meshes(path, [_open_file(f, format_of(f), mesh) for f, mesh in pairs], meshes)
-    if (kind := format_of(path)) is not Format.CIFTI:
-        mesh = meshes[0] if len(meshes) == 1 else _mesh_for(path, kind, meshes)
-        return on_meshes(path, [_open_file(path, kind, mesh)], [mesh])
-    part = cifti.open_cifti(path)
-    assert part.models is not None
-    for mesh in meshes:
-        if count := part.models.n_vertices.get(mesh.structure):
-            _check_count(path, count, mesh, f"its {mesh.structure} is for a mesh of")
-    return SurfaceImage(path, (part,), part.models)
+        kinds = [format_of(file) for file in files.values()]
+        if Format.CIFTI in kinds:
+            return _cifti_pair(path, files, meshes)
+        each = zip(files.values(), kinds, meshes, strict=True)
+        return on_meshes(path, [_open_file(*one) for one in each], meshes)
+    if (kind := format_of(path)) is Format.CIFTI:
+        return _open_cifti(path, meshes)
+    return _single_file(path, kind, meshes)

@@ -2,11 +2,13 @@
 
 import colorsys
 import math
+import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,13 @@ from fsgl_cli.io.surfaces.brain_models import BrainModels
 
 MAX_BYTES = 2**34  # unpacked; ten runs of the Human Connectome Project take a quarter of it
 LabelNames = dict[int, str]
+_NO_REGION = re.compile(
+    r"unknown|medial.?wall|background|unlabell?ed|unassigned|\?\?\?|^\?*$|^none$", re.IGNORECASE
+)
+
+
+def is_region(name: str) -> bool:
+    return not _NO_REGION.search(name)
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,30 @@ class MapFile:
     tr: float | None = None
     models: BrainModels | None = None  # of CIFTI
     other_files: tuple[Path, ...] = ()
+    titles: tuple[str, ...] = ()  # of the maps
+
+
+def _moved_labels(read: Callable[[], Array], moves: list[dict[int, int]]) -> Array:
+    maps = read()
+    moved = maps.astype(np.int32 if maps.dtype.kind in "iu" else maps.dtype)
+    for labels, own, move in zip(maps, moved, moves, strict=True):
+        for old, new in move.items():
+            own[labels == old] = new
+    return moved
+
+
+def with_background_at_zero(file: MapFile) -> MapFile:
+    """Workbench knows the background by its name, ???, and lets a region have the key 0."""
+    moves, tables = [], []
+    for names in file.label_names:
+        move = {}
+        if is_region(names.get(0, "")) and not all(map(is_region, names.values())):
+            move = {0: max(names) + 1} | {key: 0 for key, name in names.items() if name == "???"}
+        moves.append(move)
+        tables.append({move.get(key, key): name for key, name in names.items()})
+    if not any(moves):
+        return file
+    return replace(file, read=partial(_moved_labels, file.read, moves), label_names=tuple(tables))
 
 
 @dataclass(frozen=True)

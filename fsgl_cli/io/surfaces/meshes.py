@@ -1,5 +1,6 @@
 """Meshes: their files, edges and areas."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.util import find_spec
@@ -22,7 +23,13 @@ from fsgl_cli.io.surfaces.map_file import reading
 
 ANATOMICAL = "Anatomical"
 # GIFTI's names for deformed meshes, by the word in a file's name.
-_DEFORMED = {"inflated": "Inflated", "sphere": "Spherical", "flat": "Flat"}
+_DEFORMED = {
+    "(very|semi)?infl(ated)?": "Inflated",
+    "q?spher(e|ical)": "Spherical",
+    "flat(map|tened)?": "Flat",
+}
+_DEFORMED_TYPE = re.compile("inflated|spher|ellipsoid|flat", re.IGNORECASE)  # FreeSurfer has Sphere
+SPHERE_RADIUS = 100  # mm, of FreeSurfer's and the HCP's
 MOST_PIECES = 32  # more than this are not structures, but a torn mesh
 
 
@@ -44,6 +51,11 @@ class Mesh:
         return CORTEX[self.side] if self.side else OTHER
 
     @property
+    def stated_structure(self) -> str:
+        """As CIFTI spells it: HippocampusLeft is HIPPOCAMPUS_LEFT."""
+        return re.sub("(?<=[a-z])(?=[A-Z])", "_", self.stated).upper()
+
+    @property
     def gifti_structure(self) -> str:
         if self.side is None or Side.of_structure(self.stated):
             return self.stated
@@ -51,7 +63,7 @@ class Mesh:
 
     @property
     def is_deformed(self) -> bool:
-        return any(name in self.geometry for name in _DEFORMED.values())
+        return bool(_DEFORMED_TYPE.search(self.geometry))
 
     @cached_property
     def edges(self) -> Array:
@@ -86,6 +98,14 @@ class Mesh:
         )
 
 
+def _geometry(path: Path, coordinates: Array, stated: str | None) -> str:
+    if np.allclose(np.linalg.norm(coordinates, axis=1), SPHERE_RADIUS, rtol=0.01):
+        return "Spherical"
+    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", path.name).lower())
+    named = (name for form, name in _DEFORMED.items() for w in words if re.fullmatch(form, w))
+    return stated or next(named, ANATOMICAL)
+
+
 def _read_mesh(path: Path, given: Any = None) -> Mesh:
     """`given` is one of nilearn's meshes, in place of a file."""
     kind, described = format_of(path) if given is None else None, {}
@@ -110,13 +130,12 @@ def _read_mesh(path: Path, given: Any = None) -> Mesh:
         if not 0 <= triangles.min() <= triangles.max() < len(coordinates):
             raise ValueError("a triangle names a vertex that it does not have")
     stated = described.get(gifti.STRUCTURE, "")
-    named = (name for word, name in _DEFORMED.items() if word in path.name.lower())
     return Mesh(
         path,
         coordinates.astype(np.float32),
         triangles.astype(np.int32),
         stated,
-        described.get(gifti.GEOMETRY) or next(named, ANATOMICAL),
+        _geometry(path, coordinates, described.get(gifti.GEOMETRY)),
         Side.of_structure(stated),
     )
 

@@ -78,8 +78,8 @@ def _delimiter(text: str) -> str:
     return " " if score(" ") > 1.7 else "\t"
 
 
-def text_rows(path: Path, data: bytes) -> TextRows:
-    text = decode(path, data)
+def text_rows(path: Path, data: bytes, encoding: str | None = None) -> TextRows:
+    text = decode(path, data, encoding)
     if hint := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text, re.IGNORECASE):
         delimiter, text = hint[1], text[hint.end() :]
     else:

@@ -13,6 +13,7 @@ GAP_AMONG_FEW = 6.0  # a count of 5 among 0 and 1 is ordinary, but a 9 is not
 FEW_VALUES = 5
 FEWEST_ROWS = 8  # fewer do not show a column's range
 MOST_CODES, MOST_SLIPS = 3, 0.25  # distinct values, or else a share of the rows
+LOWEST_CODE, FEWEST_HEAPED = -11, 3  # of the small negative codes; and rows that share one
 _LIKE_A_CODE = re.compile(r"-?(([5-9])\2+|9{2,}[0-8]|9[78])")
 
 
@@ -47,3 +48,23 @@ def far_out(values: Array) -> Array:
     share, n_far = far.sum() / len(known), len(ordered) - count
     # Many different values together are a second group of subjects.
     return far if share <= MOST_SLIPS or (n_far <= MOST_CODES and share < 0.5) else none
+
+
+def negative_codes(values: Array) -> Array:
+    """Which values are -1, -3, -9 or the like, in a column that is otherwise never negative."""
+    is_negative, none = values < 0, np.zeros(len(values), dtype=bool)
+    codes, counts = np.unique(values[is_negative], return_counts=True)
+    rest = np.unique(values[values >= 0])
+    if not 0 < len(codes) <= MOST_CODES or len(rest) < 2 or np.sum(~np.isnan(values)) < FEWEST_ROWS:
+        return none
+    is_contrast = np.array_equal(-codes[::-1], rest[rest > 0])  # as -3, -1, 1 and 3 are
+    if np.any(codes % 1) or codes[0] < LOWEST_CODE or counts.sum() > np.sum(values >= 0):
+        return none
+    steps = np.diff(rest)
+    is_measured = len(rest) >= FEW_VALUES and np.mean(rest * 2 % 1 > 0) > 0.5  # whole by design
+    is_apart = (
+        len(rest) >= FEW_VALUES and rest[0] - codes[-1] > GAP * steps[: len(steps) // 2].max()
+    )
+    is_heap = (counts >= FEWEST_HEAPED) & (np.diff([*codes, rest[0]]) > 1.5 * np.median(steps))
+    are_codes = is_apart or is_heap.any() or (is_measured and counts.sum() > 1)
+    return is_negative if are_codes and not is_contrast else none

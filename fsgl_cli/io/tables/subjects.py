@@ -1,9 +1,9 @@
 """Which subjects a command works on. Every row that is left out is accounted for."""
 
-import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,9 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, Problems, counted, listing
 from fsgl_cli.io import hemispheres
 from fsgl_cli.io.tables.conditions import comparisons, meeting
+from fsgl_cli.io.tables.ids import bare_id, bids_label, mention_spellings
 from fsgl_cli.io.tables.layout import ROW_NAMES
+from fsgl_cli.io.tables.remarks import without_remarks
 from fsgl_cli.io.tables.table import Table, read_table, rows_bytes
 from fsgl_cli.notices import notify
 from fsgl_cli.options.subjects import Subjects
@@ -120,10 +122,36 @@ class Cohort:
             )
         if count:
             return [template.listed[row % count] for row in self.positions]
-        template, folder = self.as_meant(template), self.table.path.parent
+        template = self.as_meant(template)
         columns = {name: self.table.text(name) for name in template.columns}
         rows = ({name: cells[k] for name, cells in columns.items()} for k in range(len(self)))
-        return [template.fill(row.__getitem__, folder, hemispheres.exists) for row in rows]
+        respelt: dict[str, str] = {}
+        paths = [self._path(template, row, respelt) for row in rows]
+        mention_spellings(f"{self.table.path} and {template.text}", respelt)
+        return paths
+
+    @cached_property
+    def _bids_labels(self) -> dict[str, str]:
+        """Of the IDs whose label is theirs alone."""
+        labels = {name: bids_label(name) for name in self.whole.text(self.id_column)}
+        uses = Counter(labels.values())
+        return {name: label for name, label in labels.items() if uses[label] == 1}
+
+    def _path(self, template: Template, cells: dict[str, str], respelt: dict[str, str]) -> Path:
+        """If the ID as typed leads to no file, its BIDS label may. `respelt` collects those."""
+        folder = self.table.path.parent
+        path = template.fill(cells.__getitem__, folder, hemispheres.exists)
+        if hemispheres.exists(path) or template.is_cell:
+            return path
+        id_at = self.table.index(self.id_column)
+        for column, name in cells.items():
+            if self.table.index(column) == id_at and (label := self._bids_labels.get(name)):
+                for spelt in (label, f"sub-{label}"):
+                    other = template.fill((cells | {column: spelt}).__getitem__, folder)
+                    if hemispheres.exists(other):
+                        respelt[name] = spelt
+                        return other
+        return path
 
     def has_files(self, templates: Iterable[Template]) -> Array:
         found = [list(map(hemispheres.exists, self.paths(template))) for template in templates]
@@ -146,34 +174,6 @@ class Cohort:
 
     def left_out_table(self) -> bytes:
         return rows_bytes(("participant_id", "reason"), self.left_out)
-
-
-def bare_id(name: str) -> str:
-    """What `sub-0050002`, `0050002` and `50002` have in common."""
-    return re.sub(r"^0+(?=\d)", "", re.sub(r"^sub[-_]?", "", name.casefold()))
-
-
-def match_ids(ids: Sequence[str], others: Sequence[str], sources: str) -> dict[str, str]:
-    """Exact matches first, then those that differ only in `sub-`, case or leading zeros."""
-    known = set(others)
-    matched = {name: name for name in ids if name in known}
-    loose: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
-    for side, names in enumerate((ids, others)):
-        for name in names:
-            if name not in matched:
-                loose[bare_id(name)][side].append(name)
-    inexact = {}
-    for here, there in loose.values():
-        if here and there:
-            if len(here) > 1 or len(there) > 1:
-                raise InputError(
-                    f"{sources}: {listing(here)} could match {listing(there)}. Spell the IDs alike."
-                )
-            inexact[here[0]] = there[0]
-    if inexact:
-        pairs = listing((f"{name} = {other}" for name, other in inexact.items()), 3)
-        notify(f"{sources}: {counted(len(inexact), 'ID')} matched despite their spelling: {pairs}.")
-    return matched | inexact
 
 
 def _id_column(table: Table, given: str | None) -> str:
@@ -234,4 +234,5 @@ def read_cohort(options: Subjects, path: Path | None = None, people: Sequence[st
     if path is None:
         raise InputError("--subjects ('subjects:' in a config) must name the table of subjects.")
     names = [options.id_column] if options.id_column else ["participant_id", *USUAL_IDS]
-    return cohort_of(read_table(path, options.na_values, names, options.sheet), options, people)
+    table = read_table(path, options.na_values, names, options.sheet, options.encoding)
+    return cohort_of(without_remarks(table, _id_column(table, options.id_column)), options, people)

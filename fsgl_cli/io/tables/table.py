@@ -32,8 +32,9 @@ from fsgl_cli.io.tables.cells import (
     number,
     plain_numbers,
 )
+from fsgl_cli.io.tables.labelled import is_labelled, labelled_rows
 from fsgl_cli.io.tables.layout import text_layout, width
-from fsgl_cli.io.tables.outliers import far_out
+from fsgl_cli.io.tables.outliers import far_out, negative_codes
 from fsgl_cli.io.tables.workbook import sheet_layout
 from fsgl_cli.notices import notify
 
@@ -53,6 +54,7 @@ class Table:
     decimal_comma: bool  # whether the file shows that its commas mark decimals
     # For each column that shows its own notation: its numbers as typed, and written plainly.
     respelt: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    codes: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # of SPSS's labels
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -105,8 +107,13 @@ class Table:
     def _where(self, row: int, name: str) -> str:
         return f"{self.path}, line {self.lines[row]}, column '{name}'"
 
+    def has_codes(self, name: str) -> bool:
+        """Whether its cells are the labels of numbers."""
+        return bool(self.codes.get(self.header[self.index(name)]))
+
     def _values(self, name: str) -> Array:
-        found = (None if self.is_missing(cell) else number(cell) for cell in self.plain(name))
+        read = codes.get if (codes := self.codes.get(self.header[self.index(name)])) else number
+        found = (None if self.is_missing(cell) else read(cell) for cell in self.plain(name))
         return np.array([np.nan if value is None else value for value in found], dtype=float)
 
     def _declaring(self, codes: Iterable[float]) -> str:
@@ -116,6 +123,8 @@ class Table:
 
     def check_codes(self, name: str) -> None:
         """Refuse -9999, and 999 or the like far from the rest. Warn of other far-out values."""
+        if self.has_codes(name):
+            return
         values = self._values(name)
         coded = np.array([bool(_CODE.fullmatch(f"{value:.15g}")) for value in values], dtype=bool)
         others = values[~coded & ~np.isnan(values)]
@@ -127,7 +136,7 @@ class Table:
                     f"({counted(int(np.sum(values == value)), 'row')}), which looks like a code "
                     f"for a missing value. If it is, give {self._declaring([value])}."
                 )
-        if len(rows := np.flatnonzero(far := far_out(values))):
+        if len(rows := np.flatnonzero(far := far_out(values) | negative_codes(values))):
             found, rest = np.unique(values[far]), values[~far]
             notify(
                 f"{self._where(rows[0], name)}: found {listing(f'{v:.15g}' for v in found)} "
@@ -148,6 +157,14 @@ class Table:
     def numbers(self, name: str) -> Array:
         """NaN where missing."""
         values, cells = self._values(name), self.plain(name)
+        if self.has_codes(name):
+            ends = (
+                f"{value:g} ({cells[k]})"
+                for value, k in zip(*np.unique(values, True), strict=True)
+                if value == value
+            )
+            notify(f"{self.path}: the labels of '{name}' count as their codes: {listing(ends)}.")
+            return values
         shows_notation = self.header[self.index(name)] in self.respelt
         for row, cell in enumerate(cells):
             if self.is_missing(cell):
@@ -224,6 +241,7 @@ def read_table(
     na_values: Sequence[str] = (),
     expected: Sequence[str] = (),
     sheet: str | None = None,
+    encoding: str | None = None,
 ) -> Table:
     """`expected` holds names that the header may have, to tell it from a title or a cover.
 
@@ -232,12 +250,15 @@ def read_table(
     data, delimiter = b"" if held(path) else read_bytes(path, dialects.MAX_BYTES), ""
     if data.startswith(_OLD_EXCEL):
         raise InputError(f"{path}: an old or protected Excel file. Save it as xlsx or CSV.")
+    codes: dict[str, dict[str, float]] = {}
     if cells := held(path):
         header, body = cells[0], list(enumerate(cells[1:], 2))
     elif data.startswith(_XLSX):
         header, body = sheet_layout(path, data, expected, sheet)
+    elif is_labelled(data):
+        header, body, codes = labelled_rows(path, data, encoding)
     else:
-        text = dialects.text_rows(path, data)
+        text = dialects.text_rows(path, data, encoding)
         (header, body), delimiter = text_layout(path, text, expected), text.delimiter
     if not body:
         raise InputError(f"{path}: expected a header and at least one row.")
@@ -250,7 +271,8 @@ def read_table(
             respelt[name] = plain_numbers(column, notation)
     na_keys = frozenset(level_key(code.strip()) for code in na_values)
     decimal_comma = _has_decimal_commas(rows, shown, delimiter)
-    return Table(path, header, rows, [line for line, _ in body], na_keys, decimal_comma, respelt)
+    lines = [line for line, _ in body]
+    return Table(path, header, rows, lines, na_keys, decimal_comma, respelt, codes)
 
 
 def _written(value: Any) -> str:

@@ -44,6 +44,10 @@ def groups(done: MethodsRecord) -> list[str]:
     return sentences
 
 
+def atlas(path: Path | None, named: str) -> list[str]:
+    return [f"{named} were named after the atlas {path.name}."] if path else []
+
+
 def penalty(done: MethodsRecord) -> str:
     """The terms that any candidate had."""
     ours = [method for method in done.spec.methods if method.kind == "fsgl"]

@@ -45,6 +45,8 @@ def _inputs(runs: list[BoldRun]) -> list[str]:
             f"Framewise displacement was computed from the motion parameters of {programs}, with "
             f"rotations as arcs on a sphere of radius {HEAD_RADIUS} mm."
         )
+    if any(run.confounds.is_filtered for run in runs):
+        sentences.append("Framewise displacement was XCP-D's, from its filtered motion parameters.")
     if censored := sum(run.cleaning.acquired is not None for run in runs):
         sentences.append(f"XCP-D had removed outlying volumes from {counted(censored, 'run')}.")
     return sentences

@@ -199,6 +199,7 @@ def fit_page(result: FitFindings, options: Fit) -> Page:
         f"{model.facts['lambda']:.4g}, and reached a gap of {trained.sparse.gap:.1e}.",
         *[model_methods.blend(done)] * bool(trained.blend),
         *["Its forward pattern was computed as in Haufe et al. 2014."] * bool(trained.coef.any()),
+        *model_methods.atlas(options.atlas, "Clusters"),
     ]
     if options.bootstrap:
         page.methods.append(

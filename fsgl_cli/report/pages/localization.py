@@ -99,6 +99,8 @@ def _region_section(page: Page, painter: Painter, result: LocalizeFindings) -> N
     page.section("Regions")
     if not result.table.rows:
         page.text("No region was found, so regions.tsv has no rows and the map of regions is zero.")
+        for level in result.ensemble.untestable_levels:
+            page.text(f"The class '{level}' could not be tested, so its empty map is no evidence.")
         return
     inside = found.mass >= min(row["mass"] for row in result.table.rows)
     levels = [level for level in features.levels or ("",) for _ in features.maps]
@@ -237,5 +239,5 @@ def localize_page(result: LocalizeFindings, options: Localize) -> Page:
     _meaning_section(page, result, level)
     _evidence_section(page, painter, result, level)
     map_check_section(page, result.map_checks, "Subjects' maps")
-    page.methods = _methods(result, level)
+    page.methods = _methods(result, level) + model_methods.atlas(options.atlas, "Regions")
     return page

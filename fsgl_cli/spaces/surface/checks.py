@@ -3,10 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
+from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, Problems, counted
 from fsgl_cli.io.hemispheres import HEMI, Side
 from fsgl_cli.io.images.grid import Grid
 from fsgl_cli.io.surfaces.images import SurfaceImage
+from fsgl_cli.io.surfaces.map_file import is_region
 from fsgl_cli.io.surfaces.meshes import Mesh
 from fsgl_cli.notices import notify
 
@@ -33,6 +37,16 @@ def mention_names(images: Sequence[SurfaceImage], meshes: Sequence[Mesh]) -> Non
         notify(
             f"{odd[0].path}{others} is named for the other hemisphere than the mesh "
             f"{meshes[0].path}, which is the {side} one. Check whether left and right are swapped."
+        )
+
+
+def mention_key_zero(image: SurfaceImage, maps: Array) -> None:
+    """With no other name for the background, nothing shows whether key 0 is meant as a region."""
+    names = image.parts[0].label_names[0] if image.parts[0].label_names else {}
+    if len(names) > 2 and is_region(name := names.get(0, "")) and np.any(maps[0] == 0):
+        notify(
+            f"{image.path}: '{name}' has the key 0, and is treated as background. If it is a "
+            "region, give it another key, or add a label named ??? for the background."
         )
 
 

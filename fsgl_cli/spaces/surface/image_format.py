@@ -1,5 +1,7 @@
 """GIFTI, FreeSurfer and CIFTI files on the meshes that --mesh names."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -101,6 +103,17 @@ class Surfaces(MeshFormat):
                 "series. For maps, use --images."
             )
         return image
+
+    def titles(self, image: SurfaceImage) -> Sequence[str]:
+        """Both hemispheres' files must have their subjects in one order."""
+        first, last = image.parts[0], image.parts[-1]
+        numbers = [[re.findall(r"\d+", title) for title in p.titles] for p in (first, last)]
+        if numbers[0] != numbers[1] and sorted(numbers[0]) == sorted(numbers[1]):
+            raise InputError(
+                f"{first.path} and {last.path} name their maps in different orders. Merge the "
+                "subjects in one order for both hemispheres."
+            )
+        return first.titles
 
     def label_names(self, image: SurfaceImage) -> tuple[LabelNames, ...]:
         return image.label_names

@@ -14,7 +14,7 @@ from fsgl_cli.errors import InputError, listing
 from fsgl_cli.io import hemispheres
 from fsgl_cli.io.hemispheres import HEMI
 from fsgl_cli.io.images.masks import without_noise
-from fsgl_cli.io.surfaces.brain_models import OTHER, BrainModels, Part, covering, parts_of
+from fsgl_cli.io.surfaces.brain_models import CORTEX, OTHER, BrainModels, Part, covering, parts_of
 from fsgl_cli.io.surfaces.images import SurfaceImage
 from fsgl_cli.notices import notify
 from fsgl_cli.solver.structure import grid_edges, keep_edges
@@ -26,6 +26,7 @@ from fsgl_cli.spaces.surface.grayordinates import Grayordinates, MeshFormat
 
 PICKED_AT_ONCE = 2**17  # values; CIFTI runs are stored the other way round, and this fits the cache
 SPHERE_SLACK_MM = 1e-3  # for the rounding of coordinates
+FEWEST_MIRRORED = 10  # vertices; fewer could be equal by chance
 _PLACE = {"vertex": "Vertex", "x": "x", "y": "y", "z": "z"}
 _ALONG_MESH = "vertices that share an edge of the mesh"
 MESH_WORDS = SpaceWords(
@@ -73,13 +74,14 @@ class Surface(Grayordinates, AnatomicalSpace):
 
     def check_meshes(self, source: Path) -> None:
         known = {mesh.structure for mesh in self.surfaces.meshes}
-        if lacking := [
-            p.structure for p in self.parts if not (p.is_volume or p.structure in known)
-        ]:
+        parts = (part for part in self.parts if not (part.is_volume or part.structure in known))
+        if lacking := [self.frame.name_of(part) for part in parts]:
+            remedy = "Give meshes whose GIFTI metadata name that structure"
+            if len(known) == 1 and {*lacking} <= {*CORTEX.values(), *self.frame.names.values()}:
+                remedy = f"Name both hemispheres with {HEMI} in --mesh"
             raise InputError(
                 f"{source}: it has vertices of {listing(lacking)}, for which {self.surfaces.path} "
-                f"is not the mesh. Name both hemispheres with {HEMI} in --mesh, or leave those "
-                "vertices out with --mask."
+                f"is not the mesh. {remedy}, or leave those vertices out with --mask."
             )
 
     def _edges_of(self, part: Part) -> Array:
@@ -96,6 +98,15 @@ class Surface(Grayordinates, AnatomicalSpace):
     @property
     def edges(self) -> Array:
         return np.concatenate([self._edges_of(part) + part.where.start for part in self.parts])
+
+    @property
+    def mirrored(self) -> tuple[Array, Array] | None:
+        sides = [p for p in self.parts if p.structure in CORTEX.values() and not p.is_volume]
+        if len(sides) < 2:
+            return None
+        left, right = sides
+        _, a, b = np.intersect1d(left.numbers, right.numbers, return_indices=True)
+        return (left.where.start + a, right.where.start + b) if len(a) >= FEWEST_MIRRORED else None
 
     @cached_property
     def positions(self) -> Array:
@@ -139,10 +150,10 @@ class Surface(Grayordinates, AnatomicalSpace):
         if not isinstance(given, str):
             return whole.keep(whole.in_spheres(given, run.path))
         names = [given.upper() + side for side in ("", "_LEFT", "_RIGHT")]
-        if not (chosen := [keys[p.where] for p in whole.parts if p.structure in names]):
+        if not (chosen := [keys[p.where] for p in whole.parts if self.frame.name_of(p) in names]):
             raise InputError(
                 f"{run.path} has no structure '{given}' for the seed; it has "
-                f"{listing((part.structure for part in whole.parts), 30)}. Give --seed as one of "
+                f"{listing(map(self.frame.name_of, whole.parts), 30)}. Give --seed as one of "
                 "these or as a file, or use --seed-sphere."
             )
         return Surface(self.surfaces, self.frame, np.concatenate(chosen))
@@ -163,7 +174,7 @@ class Surface(Grayordinates, AnatomicalSpace):
     def place_of(self, feature: int) -> dict[str, Any]:
         (part,) = parts_of(self.keys[[feature]])
         known = {
-            "structure": part.structure,
+            "structure": self.frame.name_of(part),
             "hemisphere": None
             if part.structure == OTHER
             else part.structure.split("_")[-1].lower(),
@@ -242,7 +253,9 @@ class Surface(Grayordinates, AnatomicalSpace):
                 f"{image.path}: the hemispheres give the same label different names, so {shift} "
                 "is added to the labels of the right one."
             )
-        for values in image.read():
+        maps = image.read()
+        checks.mention_key_zero(image, maps)
+        for values in maps:
             yield np.nan_to_num(self._pick(without_noise(values)[None], image)[0])
 
     def file_names(self, stem: str) -> list[str]:

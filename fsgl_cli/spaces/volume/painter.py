@@ -78,12 +78,12 @@ class Anatomy:
         if path is not None:
             image = open_volume(path, "a background")
             return cls(image.grid, np.nan_to_num(image.volume()), path.name, oriented)
-        if oriented:
+        if mask.grid.could_be_template:
             grid, template = mni_template()
             at = nearest(mask.coordinates_in(grid))
             under = template[tuple(at[grid.contains(at)].T)]
             if np.sum(under > 0.1 * template.max()) > 0.75 * len(mask):
-                # Headers do not say, and a subject's own space can overlap the template too.
+                # Headers seldom say, and a subject's own space can overlap the template too.
                 name = "the MNI152 template (give --background if the maps are in another space)"
                 return cls(grid, template, name, True, MNI_BOUNDS)
         return cls(mask.grid, mask.inside.astype(np.float32), "the mask", oriented, white=3.0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, Problems, counted
 from fsgl_cli.io import hemispheres
+from fsgl_cli.io.bids.names import own_spaces
 from fsgl_cli.io.bids.runs import BoldRun
 from fsgl_cli.io.images import masks
 from fsgl_cli.io.images.grid import Grid, Region, Reordered, nearest
@@ -39,13 +40,28 @@ from fsgl_cli.spaces.volume.fusion_file import check_fusion, fusion_bytes
 
 SUFFIX = ".nii.gz"
 FEWEST_VERTICES = 642  # of fsaverage3, the coarsest template
+FOLDED_FSAVERAGE = (42, 47, 83)
+
+
+def _named(images: Sequence[Image]) -> str:
+    others = f" (and {counted(len(images) - 1, 'more image')})" * (len(images) > 1)
+    return f"{images[0].path}{others}"
+
+
+def _native(images: Sequence[Image]) -> list[Image]:
+    """Those whose header or BIDS name puts them in their subject's own space."""
+    return [image for image in images if image.grid.is_native or own_spaces([image.path])]
 
 
 def _mention_caveats(images: Sequence[Image]) -> None:
-    odd = [image for image in images if image.caveat]
-    if odd:
-        others = f" (and {counted(len(odd) - 1, 'more image')})" if len(odd) > 1 else ""
-        notify(f"{odd[0].path}{others}: {odd[0].caveat}")
+    if odd := [image for image in images if image.caveat]:
+        notify(f"{_named(odd)}: {odd[0].caveat}")
+    if native := _native(images):
+        notify(
+            f"{_named(native)} is in its subject's own space, where the same voxel is not the same "
+            "place in different brains. Unless all maps are of one person, register them to a "
+            "template first."
+        )
 
 
 def _check_grids(images: Sequence[Image], grid: Grid, owner: Path, resample: bool) -> None:
@@ -93,6 +109,10 @@ def _in_three_dimensions(image: Image) -> Image:
         raise _not_a_volume(
             image.path, f"a row of {longest:,} values, as FreeSurfer has for a mesh"
         )
+    if image.grid.stored_shape == FOLDED_FSAVERAGE:
+        raise _not_a_volume(
+            image.path, "fsaverage's vertices, as FreeSurfer's --reshape3d folds them"
+        )
     return image
 
 
@@ -109,6 +129,9 @@ class Volumes(AnatomicalFormat):
         with _naming_surfaces(path):
             image = open_volume(path, role)
         return _in_three_dimensions(image)
+
+    def titles(self, image: Image) -> Sequence[str]:
+        return image.titles
 
     def open_run(self, path: Path, smooth: float | None) -> Image:
         with _naming_surfaces(path):
@@ -206,7 +229,10 @@ class Volume(AnatomicalSpace):
             target = next((i for i in images if i.grid.matches(self.region.grid)), target)
         _check_grids(images, target.grid, target.path, resample)
         region = masks.on_grid(mask, self.region, target.grid)
-        return self if region is self.region else Volume(region, resampled=True)
+        resampled = region is not self.region
+        if _native(images):
+            region = replace(region, grid=replace(region.grid, is_native=True))
+        return self if region is self.region else Volume(region, resampled)
 
     def check(self, images: Sequence[Image], owner: Path, resample: bool) -> None:
         _check_grids(images, self.region.grid, owner, resample)

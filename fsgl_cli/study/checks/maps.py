@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.errors import InputError, listing
+from fsgl_cli.errors import InputError, counted, listing
 from fsgl_cli.model.map_profile import MapCheck, Profile, UsualMaps
 from fsgl_cli.notices import notify
+from fsgl_cli.spaces.base import Space
 from fsgl_cli.spaces.features import Features
 
 MOST_IMPUTED = 0.1  # of a model's features, for one subject
@@ -35,6 +36,19 @@ def check_gaps(
         notify(f"Places with no data get the training mean: {listing(few)}.")
 
 
+def _warn_of_copied_hemispheres(X: Array, space: Space, ids: list[str], called: str) -> None:
+    if (sides := space.mirrored) is None:
+        return
+    each = ((row[sides[0]], row[sides[1]]) for row in X)
+    same = [np.array_equal(a, b, equal_nan=True) and np.nanmax(a) > np.nanmin(a) for a, b in each]
+    if named := [ids[k] for k in np.flatnonzero(same)]:
+        notify(
+            f"The left and right hemispheres are identical in the {called} of "
+            f"{counted(len(named), 'subject')}: {listing(named)}. If one file was used for both, "
+            "make them again. Otherwise no result can tell the sides apart."
+        )
+
+
 def check_maps(
     X: Array,
     features: Features,
@@ -44,9 +58,10 @@ def check_maps(
 ) -> dict[str, MapCheck]:
     """`usual` is what a model remembers of its training maps, or else the training rows of X."""
     checks = {}
-    for name, _, index in features.split(np.arange(X.shape[1])):
+    for name, space, index in features.split(np.arange(X.shape[1])):
         part = slice(index[0], index[-1] + 1)
         profile, called = Profile.of(X[:, part]), f"'{name}' maps" if name else "maps"
+        _warn_of_copied_hemispheres(X[:, part], space, ids, called)
         if isinstance(usual, dict):
             norm = usual[name]
         elif np.isnan(profile.size[usual]).all():

@@ -24,6 +24,8 @@ from fsgl_cli.options.values import Template
 from fsgl_cli.spaces.base import ImageFormat
 from fsgl_cli.stored.model_folder import StoredModel, fingerprint, load_model
 from fsgl_cli.study import maps
+from fsgl_cli.study.checks.new_cohort import warn_of_columns
+from fsgl_cli.study.checks.people import warn_of_repeated_people
 from fsgl_cli.study.columns import read_confounds
 from fsgl_cli.study.inputs import Upstream
 from fsgl_cli.study.outcome_column import OutcomeColumn, cases
@@ -61,12 +63,18 @@ def _covariate(
     table: Table, coding: Coding, column: str, allow_new: bool, is_site: bool
 ) -> Covariate:
     if coding.levels is None:
+        if not table.is_numeric(column) and not table.has_codes(column):
+            raise InputError(
+                f"{table.path}: column '{column}' has {listing(np.unique(table.levels(column)))}, "
+                "but the model was trained with numbers there. Write it with the codes of the "
+                "training table."
+            )
         return Covariate(coding.name, table.numbers(column))
     values = _spelt_as(coding.levels, table.levels(column))
     if new := np.setdiff1d(values, coding.levels).tolist():
         found = f"{table.path}: column '{column}' has {listing(new)}, which training never saw"
         if not allow_new:
-            remedy = "--allow-new-levels gives the mean effect."
+            remedy = "Spell it as in training, or let --allow-new-levels give the mean effect."
             if is_site:
                 remedy = "If they are new sites, give --new-sites or --allow-new-levels."
             raise InputError(f"{found} (it had {listing(coding.levels)}). {remedy}")
@@ -230,6 +238,7 @@ def _design(subjects: NewSubjects, model: StoredModel, y: Array | None) -> Study
         )
     if y is not None:
         known = np.flatnonzero(~np.isnan(y))
+        warn_of_repeated_people(subjects.cohort, design)
         warn_of_guesses(subjects.guesses, design.take(known), y[known])
     combat = model.linear.preparation.steps.get("combat")
     if (sites := design.harmonized) and isinstance(combat, ComBat):
@@ -249,6 +258,8 @@ def plan_predict(options: Predict) -> PredictPlan:
     subjects = subjects_to_predict(options, union.image_format, Learnt.of(model), Upstream())
     cohort, covariates, table = subjects.cohort, subjects.covariates, subjects.cohort.table
     y, case = known_outcomes(table, model.kind, model.diagnosis)
+    outcome = [] if y is None else [Covariate(model.kind.name, y)]
+    warn_of_columns(model, cohort, [*covariates, *outcome])
     templates = _templates(cohort, model, options)
     sources = maps.open_maps(
         union.image_format, cohort.with_files(templates.values(), False), templates

@@ -9,7 +9,8 @@ from fsgl_cli.errors import InputError, Problems, counted, listing
 from fsgl_cli.io.bids import layout, names
 from fsgl_cli.io.bids.confounds import Confounds
 from fsgl_cli.io.bids.runs import BoldRun, Source, check_cleaning, motion_of, plan_runs
-from fsgl_cli.io.tables.subjects import Cohort, cohort_of, match_ids, read_cohort
+from fsgl_cli.io.tables.ids import match_ids
+from fsgl_cli.io.tables.subjects import Cohort, cohort_of, read_cohort
 from fsgl_cli.io.tables.table import Table, name_key
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Seedmap
@@ -214,8 +215,8 @@ def _too_restless(
             if value is None:
                 raise InputError(
                     f"{runs[0][0]}: --max-mean-fd needs a confound table with "
-                    f"framewise_displacement for {name}, or a motion file of SPM, FSL or AFNI. "
-                    "Name one with --confounds."
+                    f"framewise_displacement for {name}, or a motion file of SPM, FSL, AFNI or "
+                    "the HCP. Name one with --confounds."
                 )
             restless.append(value > limit)
     problems.raise_any()

@@ -1,0 +1,71 @@
+"""The data files of SPSS and Stata, whose numbers can have labels."""
+
+import math
+import re
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fsgl_cli.errors import InputError
+from fsgl_cli.io.tables.dialects import Row, tidy_rows
+
+_SPSS = (b"$FL2", b"$FL3")
+_STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01")  # from version 13, and before
+
+
+class LabelledRows(NamedTuple):
+    header: list[str]
+    body: list[Row]
+    codes: dict[str, dict[str, float]]  # the number of each label, in columns that show labels
+
+
+def is_labelled(data: bytes) -> bool:
+    return data.startswith(_SPSS) or bool(_STATA.match(data))
+
+
+def _text(value: Any, is_single: bool = False) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(np.float32(value) if is_single else value).strip()
+
+
+def _names(labels: dict[Any, str]) -> dict[Any, str]:
+    """Codes that share a label stay different levels."""
+    uses = Counter(label.strip().casefold() for label in labels.values())
+    return {
+        code: label.strip() + f" ({_text(code)})" * (uses[label.strip().casefold()] > 1)
+        for code, label in labels.items()
+        if label.strip()
+    }
+
+
+def labelled_rows(path: Path, data: bytes, encoding: str | None) -> LabelledRows:
+    """Values that the file declares missing are blank. Labels show where every value has one."""
+    import pyreadstat  # slow to import
+
+    program = "SPSS" if data.startswith(_SPSS) else "Stata"
+    read = pyreadstat.read_sav if program == "SPSS" else pyreadstat.read_dta
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            found, about = read(str(path), output_format="dict", encoding=encoding)
+    except Exception as error:  # the parser fails in several ways
+        raise InputError(
+            f"{path}: not a readable {program} file ({error}). Save it again or as CSV, or if its "
+            "text is in another code page, give --encoding."
+        ) from None
+    columns, codes = [], {}
+    for name, stored in found.items():
+        values = stored.tolist() if isinstance(stored, np.ndarray) else list(stored)
+        cells = [_text(value, about.readstat_variable_types[name] == "float") for value in values]
+        labels = _names(about.variable_value_labels.get(name, {}))
+        if labels and all(v in labels for v, cell in zip(values, cells, strict=True) if cell):
+            cells = [labels.get(value, "") for value in values]
+            codes[name] = {label: k for k, label in labels.items() if not isinstance(k, str)}
+        columns.append(cells)
+    rows = enumerate(map(list, zip(*columns, strict=True)), 1)
+    return LabelledRows(list(found), tidy_rows(path, rows), codes)
