@@ -24,6 +24,7 @@ class _FitPredictEvaluateLocalize(TypedDict, total=False):
     where: "str | Sequence[str] | None"
     out: "FilePath | None"
     sheet: "str | None"
+    encoding: "str | None"
     id_column: "str | None"
     require: "str | Sequence[str] | None"
     na_values: "str | Sequence[str] | None"

@@ -36,7 +36,7 @@ def _read(plan: PredictPlan, jobs: int) -> tuple[Dataset, dict[str, MapCheck]]:
     model, cohort, n = plan.model, plan.cohort, len(plan.cohort)
     with progress("Reading maps", n * len(plan.sources)) as advance:
         X = maps.read_matrix(plan.sources, list(model.features.maps.values()), n, advance, jobs)
-    maps.warn_of_twins(cohort.ids, maps.scan_keys(Fingerprints.of(X)))
+    maps.warn_of_twins(cohort.ids, maps.scan_keys(Fingerprints.of(X), plan.design.person))
     new_cohort.warn_of_training_scans(model, X, cohort.ids, plan.sources)
     check_gaps(X, np.arange(n), cohort.ids, cohort.table.path, selected(model.coef))
     # An older model leaves the new maps only each other to compare with.

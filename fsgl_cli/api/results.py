@@ -84,7 +84,8 @@ class AnalysisResult:
             dtype={"participant_id": str},
             na_values="n/a",
             keep_default_na=False,
-            float_precision="round_trip",
+            # By default, pandas 2 can be out in the last digit.
+            **{"float_precision": "round_trip"} if pd.__version__.startswith("2.") else {},
         )
         texts = table.columns.difference(table.select_dtypes(["number", "bool"]).columns)
         return table.assign(**{name: table[name].map(_as_typed) for name in texts})

@@ -1,5 +1,6 @@
 """`fsgl seedmap`: a Fisher-z map for each subject and seed, from one pass over each run."""
 
+import codecs
 from collections import Counter
 from dataclasses import dataclass
 from functools import reduce
@@ -154,7 +155,8 @@ def _make(context: CommandContext, plan: SeedmapPlan, options: Seedmap) -> list[
     maps.warn_of_twins(kept.ids, (tuple(runs[0].image.contents_key()) for runs in runs_kept))
     common = _common_mask(space, packed, kept.ids, options)
     table = seedmap_plan.with_columns(kept, added | seedmap_plan.motion_column(kept, runs_kept))
-    context.write("subjects.tsv", rows_bytes(table.header, table.rows))
+    mark = codecs.BOM_UTF8 * bool(options.encoding)  # a run's later steps get that option too
+    context.write("subjects.tsv", mark + rows_bytes(table.header, table.rows))
     context.write("qc.tsv", table_bytes(quality))
     context.write("left_out.tsv", kept.left_out_table())
     image_format = space.image_format.stored()

@@ -94,13 +94,8 @@ class Scoring:
         errors = self.data.kind.errors
         return errors(found.predicted, found.observed), errors(found.without, found.observed)
 
-    def ranking(self, predicted: Array, observed: Array) -> float:
-        kind = self.data.kind
-        if self.within.sets:
-            return self.within.ranking(predicted, self.y)[0]
-        return kind.ranking_within(
-            predicted, observed, self.within.code, self.within.columns[:, :0]
-        )[0]
+    def ranking(self, predicted: Array) -> float:
+        return self.within.ranking(predicted, self.y)[0]
 
     def headline(
         self,
@@ -111,7 +106,7 @@ class Scoring:
     ) -> Headline:
         """`ranked` has an entry for each repeat, and `interval` is that of the errors' ratio."""
         data, (own, without) = self.data, errors
-        values = [[self.ranking(v, r.observed) for v in (r.predicted, r.without)] for r in ranked]
+        values = [[self.ranking(v) for v in (r.predicted, r.without)] for r in ranked]
         value, alone = np.mean(values, axis=0)
         has_rival = data.kind.is_classes and self.within.columns.size
         return Headline(
@@ -130,13 +125,16 @@ class Scoring:
         """For sites.tsv."""
         if (site := self.design.site) is None or self.within.sets is None:
             return []
-        own, without = (np.bincount(site.code, each) for each in errors)
         rows: list[dict[str, Any]] = []
         for k, name in enumerate(site.set_names):
             at = np.flatnonzero(site.code == k)
             there = Scoring(self.data, self.rows[at])
-            values = [there.ranking(r.predicted[..., at], r.observed[at]) for r in ranked]
-            removed = 1 - own[k] / without[k] if without[k] > 1e-9 * without.sum() else None
+            values = [there.ranking(r.predicted[..., at]) for r in ranked]
+            own, without = (each[at].sum() for each in errors)
+            if self.is_within:  # with slopes from all sites, one site's maps would sway another's
+                alone = [there.within.errors(r.image_score[..., at], there.y) for r in ranked]
+                own, without = np.mean(alone, axis=0).sum(axis=1)
+            removed = 1 - own / without if without > 1e-9 * errors[1].sum() else None
             rows.append({"site": name, "n": len(at), "error_removed": removed})
             rows[-1][self.data.kind.ranking_score] = defined(float(np.mean(values)))
         return rows

@@ -58,14 +58,12 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(path: Path, data: bytes, stated: str | None = None) -> str:
-    """By its byte-order mark; else UTF-16 if it looks so, else UTF-8, else a code page.
-
-    UTF-8 comes before a `stated` one, for a run hands the table that seedmap wrote to later steps.
-    """
+    """By its byte-order mark or as `stated`; else as UTF-16 or UTF-8, or else Windows-1252."""
     encodings = [name for mark, name in _BOMS if data.startswith(mark)][:1]
+    encodings = encodings or ([stated] if stated else [])
     if not encodings and data[:64].rstrip(b"\0").count(0) > 1:  # one alone is a stray byte
         encodings = ["utf-16-le" if data[1:64:2].count(0) > data[:64:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ("utf-8", *([stated] if stated else ["cp1252", "latin-1"])):
+    for encoding in encodings or ("utf-8", "cp1252", "latin-1"):
         try:
             text = data.decode(encoding).lstrip("\ufeff").rstrip("\0\x1a")
         except UnicodeDecodeError:
@@ -77,7 +75,7 @@ def decode(path: Path, data: bytes, stated: str | None = None) -> str:
                     "For the table of subjects, --encoding names another code page."
                 )
             return text
-    if stated and b"\0" not in data:
+    if stated:
         raise InputError(f"{path}: not text in {stated}. Check --encoding, or save it as UTF-8.")
     raise InputError(f"{path}: not a text file, or one with NUL bytes. Save it as UTF-8 text.")
 

@@ -83,16 +83,21 @@ def _warn_of_matching(options: Model, case: Array, covariates: list[Covariate]) 
 
 
 def _changing(covariates: list[Covariate], design: StudyDesign) -> list[Covariate]:
-    """Under --within-person, a person's own mean already holds all that stays the same."""
+    """Under --within-person, one that never changes can only modify the slopes of those that do."""
     if not (design.roles.within_person and (person := design.person)):
         return covariates
-    kept = {c.name: c for c in covariates if person.is_divided_by(c.values)}
-    if same := [repr(c.name) for c in covariates if c.name not in (*kept, design.roles.site)]:
+    others = [c for c in covariates if c.name != design.roles.site]
+    changing = [c.name for c in covariates if person.is_divided_by(c.values)]
+    if any(c.name in changing for c in others):
+        return [c for c in covariates if c.name in changing or c.name != design.roles.site]
+    if others:
+        names = listing(repr(c.name) for c in others)
         notify(
-            f"--within-person already allows for {listing(same)}, which never changes within a "
-            "person, so it is not used as a covariate."
+            f"--within-person already allows for the level of {names}, which never changes within "
+            "a person. To allow for its effect on change too, as of a trial's arm, add time or "
+            "the visit to --covariates."
         )
-    return list(kept.values())
+    return [c for c in covariates if c.name in changing]
 
 
 def read_columns(table: Table, options: Analysis, roles: Roles) -> Columns:

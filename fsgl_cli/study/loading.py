@@ -88,7 +88,7 @@ def load_study(inputs: StudyInputs, options: Analysis, jobs: int = 1) -> Study:
     keep = _usable_features(X, inputs, mask.words, options.mask)
     X = X if keep.all() else np.compress(keep, X, axis=1)
     fingerprints = Fingerprints.of(X)
-    maps.warn_of_twins(cohort.ids, maps.scan_keys(fingerprints))
+    maps.warn_of_twins(cohort.ids, maps.scan_keys(fingerprints, inputs.subjects.design.person))
     check_gaps(X, np.flatnonzero(inputs.is_test), cohort.ids, cohort.table.path)
     features = Features(dict.fromkeys(names, mask), inputs.columns.kind.map_levels).keep(keep)
     checks = check_maps(X, features, cohort.ids, inputs.subjects.rows)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.errors import InputError, Problems, counted, listing
 from fsgl_cli.io.tables.subjects import Cohort
 from fsgl_cli.model.fingerprints import Fingerprints
@@ -62,12 +63,16 @@ def open_all(paths: Iterable[Path], opener: Callable[[Path], ImageFile]) -> list
     return images
 
 
-def scan_keys(prints: Fingerprints) -> list[int | None]:
+def scan_keys(prints: Fingerprints, person: Grouping | None) -> list[int | None]:
     """Alike for copies of one scan. None for a map of zeros, as of a lesion outside the mask."""
     keys: list[int | None] = []
-    for row, copies in enumerate(prints.copies_in(prints)):
+    exact = prints.hashes[:, 0]
+    owner = person.code if person else np.arange(len(exact))
+    for row, alike in enumerate(prints.copies_in(prints)):
+        # One person's own scans may well be very close.
+        copies = [k for k in alike if owner[k] != owner[row] or exact[k] == exact[row]]
         own = keys[copies[0]] if copies and copies[0] < row else row
-        keys.append(own if prints.hashes[row, 0] else None)
+        keys.append(own if exact[row] else None)
     return keys
 
 
@@ -82,8 +87,8 @@ def warn_of_twins(ids: Sequence[str], keys: Iterable[object]) -> None:
         )
     if twins := [listing(names, 6, " = ") for names in owners.values() if len(names) > 1]:
         notify(
-            "Within the mask, some subjects have the same image, exactly or nearly, which can "
-            f"make scores optimistic: {listing(twins, 6)}."
+            "Within the mask, some subjects have the same image, which can make scores "
+            f"optimistic: {listing(twins, 6)}."
         )
 
 

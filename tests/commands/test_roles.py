@@ -175,7 +175,7 @@ def test_change_within_people_is_told_from_differences_between_them(visits):
     within = "--person person --within-person"
     output = fsgl(f"evaluate {TUNED} {within} --covariates sex,visit --out e")
     assert result("e")["value"] > 0.75 and "240 scans of 60 people" in output
-    assert "within people that visit leaves" in output and "already allows for 'sex'" in output
+    assert "within people that sex and visit leave" in output
     fsgl(f"evaluate {FIXED} {within} --outcome trait --out f")
     fsgl(f"evaluate {FIXED} --person person --outcome trait --out g")
     assert result("f")["error_removed"] < 0.01 and result("g")["error_removed"] > 0.5
@@ -361,3 +361,52 @@ def test_a_conversion_cannot_be_told_from_time_within_people(normal):
     write_study(normal((240, 32)), y=1 * (years > person % 3), person=person, years=years)
     roles = "--person person --within-person --covariates years"
     assert "Leave out --within-person" in refused(f"evaluate {FIXED} {CLASSES} {roles} --out e")
+
+
+def test_a_trials_arm_gets_its_own_slope_on_time(normal):
+    person, visit = np.divmod(ROWS, 2)
+    treated = visit * (person % 2)
+    X = normal((240, 32)) + 2 * np.outer(treated, BLOCK)
+    write_study(X, y=3 * treated + normal(240), person=person, visit=visit, arm=person % 2)
+    roles = "--person person --within-person --covariates"
+    fsgl(f"evaluate {TUNED} {roles} visit --out credited")
+    fsgl(f"evaluate {TUNED} {roles} visit,arm --out e")
+    assert result("e")["error_removed"] < 0.02 < 0.3 < result("credited")["error_removed"]
+    assert "add time or the visit" in fsgl(f"fit {FIXED} {roles} arm --out timeless")
+    fsgl(f"fit {FIXED} {roles} visit,arm --adjust both --test-fraction 0.5 --out m")
+    fsgl(f"predict {MAPS} --model m --test-fraction 0.5 --out p")
+    assert result("p")["p"] > 0.05
+    fsgl(f"localize {MODEL} {roles} visit,arm --permutations 19 --out l")
+    assert tsv("l/regions.tsv").empty
+
+
+def test_covariates_that_interact_are_named_until_their_product_is_added(normal):
+    age, sex = normal(240), ROWS % 2
+    write_study(normal((240, 32)), y=age * sex + normal(240), age=age, sex=sex, both=age * sex)
+    assert "'age' on 'y' depends on 'sex'" in fsgl(f"fit {FIXED} --covariates age,sex --out a")
+    assert "Warning" not in fsgl(f"fit {FIXED} --covariates age,sex,both --out b")
+
+
+def test_a_test_sets_r_leaves_out_the_covariates_whatever_their_slope_was_in_training(normal):
+    age, is_test = normal(240), ROWS >= 120
+    signal = normal(240) * ~is_test
+    X = normal((240, 32)) + np.outer(signal + 2 * age * is_test, BLOCK)
+    write_study(X, y=signal + 2 * age * is_test + normal(240), age=age, test=1 * is_test)
+    fsgl(f"fit {FIXED} --covariates age --where test=0 --out m")
+    fsgl(f"predict {MAPS} --model m --where test=1 --out p")
+    found, lines = tsv("p/predictions.tsv"), np.c_[age, np.ones(240)][is_test]
+    left = [v - lines @ np.linalg.lstsq(lines, v)[0] for v in (found.predicted, found.observed)]
+    assert result("p")["value"] == pytest.approx(np.corrcoef(left)[0, 1])
+    assert abs(result("p")["value"]) < 0.25 < 0.7 < record("p/metrics.json")["r"]
+
+
+def test_a_sites_own_result_does_not_depend_on_other_sites_maps(normal):
+    site, (age, signal) = ROWS // 60, normal((2, 240))
+    X = normal((240, 32)) + np.outer(signal + age, BLOCK)
+    write_study(X, y=signal + age * site + normal(240), age=age, site=site)
+    fsgl(f"fit {FIXED} --site site --new-sites --covariates age --where site<2 --out m")
+    for name, rows in (("both", "site>1"), ("alone", "site>0")):
+        fsgl(f"predict {MAPS} --model m --where {rows} --out {name}")
+    assert tsv("both/sites.tsv").error_removed.tolist() == pytest.approx(
+        tsv("alone/sites.tsv").error_removed.tolist()[1:]
+    )

@@ -15,7 +15,7 @@ RELAYS = {
     "spaces/volume/space.py": "caveat",
     "pipeline/recording.py": "notice",
 }
-RELAYED_FROM = ("io/images/headers.py", "io/bids/names.py", "io/bids/timing.py")
+RELAYED_FROM = ("io/images/headers.py", "io/bids/names.py", "io/bids/timing.py", "io/bids/runs.py")
 
 
 def words_of(node):

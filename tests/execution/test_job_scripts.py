@@ -125,3 +125,15 @@ def test_two_runs_on_one_node_do_not_compete_for_a_port():
             opened = listening() - before
     assert [address.ip for address in opened] == 4 * ["127.0.0.1"]
     assert not {address.port for address in opened} & {8786, 8787}
+
+
+def test_the_sites_worker_arguments_and_scheduler_options_are_kept():
+    site = {
+        "worker-extra-args": ["--lifetime", "55m"],
+        "scheduler-options": {"idle_timeout": "99s", "host": "elsewhere"},
+    }
+    with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in site.items()}):
+        assert "--lifetime 55m" in script("slurm")
+        with start_scheduler(Cluster(type="slurm", memory="2GB", host="127.0.0.1")) as cluster:
+            assert cluster.scheduler.idle_timeout == 99
+            assert "127.0.0.1" in cluster.scheduler_address

@@ -114,8 +114,8 @@ def test_kernels_are_cached_in_scratch_when_install_and_home_are_not_writable(tm
     Path("scratch").mkdir()
     environment = {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path / "scratch")}
     code = (
-        "import numpy; from fsgl_cli.solver.design_matrix import Design; "
-        "Design(numpy.eye(2)).products(*numpy.eye(2))"
+        "import numpy; from fsgl_cli.solver.design_matrix import DesignMatrix; "
+        "DesignMatrix(numpy.eye(2)).products(*numpy.eye(2))"
     )
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)
     assert list(Path("scratch").rglob("*.nbi"))

@@ -7,7 +7,7 @@ from scipy import stats
 from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.association import correlation_test, partial_p
-from fsgl_cli.inference.nonlinearity import nonlinear_covariates
+from fsgl_cli.inference.nonlinearity import LinearityTest
 from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.dataset import Dataset
@@ -63,9 +63,8 @@ def test_a_bend_is_found_until_a_column_for_it_is_added(n_classes):
     def found(y, **more):
         cuts = np.quantile(y, np.arange(1, n_classes) / n_classes)
         y = 1.0 * np.digitize(y, cuts) if n_classes > 1 else y
-        return nonlinear_covariates(
-            study(y, kind=KINDS[n_classes], age=age, sex=1.0 * (sex > 0), **more)
-        )
+        data = study(y, kind=KINDS[n_classes], age=age, sex=1.0 * (sex > 0), **more)
+        return LinearityTest(data).bends()
 
     assert found(age + noise) == []
     assert found(age**2 + noise) == ["age"]
@@ -77,5 +76,5 @@ def test_repeated_scans_do_not_make_a_bend_of_chance():
     design, alarms = StudyDesign.of(person=Grouping("person", person)), 0
     for _ in range(30):
         age, noise = rng.standard_normal((2, N // 8))[:, person]
-        alarms += len(nonlinear_covariates(study(age + noise, design, age=age)))
+        alarms += len(LinearityTest(study(age + noise, design, age=age)).bends())
     assert alarms == 0

@@ -19,7 +19,8 @@ FILTERED_FD = f"{FD}_filtered"  # without breathing; XCP-D censors by it
 TRANSLATIONS, ROTATIONS = ([f"{kind}_{axis}" for axis in "xyz"] for kind in ("trans", "rot"))
 HEAD_RADIUS = 50  # mm, on which Power et al. (2012) turn rotations into distances
 # The displacement from rotations over that from shifts. The wrong unit is out by a factor of 57.
-PLAUSIBLE_TURNING = (0.03, 10.0)
+LEAST_TURNING, MOST_TURNING = 0.03, 10.0
+RESTLESS_MM = 0.3  # from rotations alone, in the median volume
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|n/?a", re.IGNORECASE | re.ASCII)
 
 
@@ -90,10 +91,11 @@ class ConfoundColumns:
         if self.motion is None or len(self.lines) < 2:
             return None
         shifts, turns = (float(np.median(np.nan_to_num(steps[1:]))) for steps in self._steps())
-        if not (shifts and turns) or PLAUSIBLE_TURNING[0] < turns / shifts < PLAUSIBLE_TURNING[1]:
+        too_small = self.motion.degrees and 0 < turns < LEAST_TURNING * shifts
+        if not too_small and turns <= max(MOST_TURNING * shifts, RESTLESS_MM):
             return None
         units = ("degrees", "radians") if self.motion.degrees else ("radians", "degrees")
-        likely = f"in {units[1]}" if (turns < shifts) == self.motion.degrees else "other columns"
+        likely = f"in {units[1]}" if too_small == self.motion.degrees else "other columns"
         return (
             f"its name makes it a motion file of {self.motion.program}, with rotations in "
             f"{units[0]}, but they seem to be {likely}. Use the file under the name that its "

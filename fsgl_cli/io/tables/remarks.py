@@ -54,8 +54,8 @@ class _Subjects:
 
     def summed_up_by(self, row: list[str]) -> bool:
         name = row[self.id_at]
-        label = name or next(cell for cell in row if cell)
-        if (found := _SUMMARY.fullmatch(label)) and not re.search(r"^\w+[-.]\w*\d", label):
+        label = name or next((cell for cell in row if cell and not _is_number(cell)), "")
+        if (found := _SUMMARY.fullmatch(label)) and not re.search(r"^\w+[-. ]\w*\d", label):
             return self._is_no_id(name) or (len(found[2]) > _ALSO_A_NAME and not found[6])
         return sum(map(bool, row)) == 1 and label.count(" ") > 1 and self._is_no_id(name)
 
@@ -70,7 +70,7 @@ def without_remarks(table: Table, id_column: str) -> Table:
     start, stop = 0, n
     while start < first and sure.described_by(rows[start], table):
         start += 1
-    while stop > last and any(rows[stop - 1]) and sure.summed_up_by(rows[stop - 1]):
+    while stop > last and sure.summed_up_by(rows[stop - 1]):
         stop -= 1
     for lines, what in (
         (table.lines[:start], "descriptions or units"),

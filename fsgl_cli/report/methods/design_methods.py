@@ -2,6 +2,7 @@
 
 from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.design.resampling import Resampler
+from fsgl_cli.errors import in_prose
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.dataset import Phenotypes
@@ -12,11 +13,17 @@ def roles(data: Phenotypes) -> list[str]:
     """What the roles do to the model itself."""
     design, sentences = data.design, []
     if design.roles.within_person:
-        centred = "maps" if data.kind.is_classes else "maps and outcome"
+        centred = ["maps", *["outcome"] * (not data.kind.is_classes)]
+        centred += ["covariates"] * bool(data.covariates)
         sentences.append(
-            f"Each person's {centred}{' and covariates' * bool(data.covariates)} were centred on "
-            "their mean over that person's scans."
+            f"Each person's {in_prose(centred)} were centred on their mean over that person's "
+            "scans."
         )
+        if data.nuisance_columns(data.rows).size > data.coded_covariates(data.rows).size:
+            sentences.append(
+                "In scores and tests, the slopes of the covariates that changed could differ with "
+                "any site or covariate that did not."
+            )
     elif data.kind.is_classes and design.roles.site_is_covariate:
         sentences.append(
             "Where a site's training subjects lacked a class, one stand-in of that class with "

@@ -77,7 +77,7 @@ def _summary(result: LocalizeFindings, level: float) -> list[str]:
     inside = selected(found.mass >= min(row["mass"] for row in rows))
     size = features.words.count(int(inside.sum()))
     by_class = Counter(row["level"] for row in rows) if features.levels else {}
-    each = listing(f"{count} for {level}" for level, count in by_class.items())
+    each = listing(f"{count} for {level}" for level, count in sorted(by_class.items()))
     return [
         f"{opening}, {data.kind.name} was localised to {counted(len(rows), 'region')} ({size}) "
         f"{test}.",

@@ -16,7 +16,8 @@ def cautions(found: HeldOut, more: Sequence[str] = ()) -> list[str]:
     if seems_to_help and removed and left and 1 - left < LEAST_KEPT * removed:
         clauses.append(
             "most of that gain only reflects that the test set as a whole differs from the "
-            f"training set, and given its own level the maps removed {percent(1 - left)}%"
+            "training set, and given its own level and slopes the maps removed "
+            f"{percent(1 - left)}%"
         )
     elif (
         removed is not None

@@ -5,7 +5,7 @@ import math
 from fsgl_cli.design.folds import Split
 from fsgl_cli.design.grouping import NOTABLE_SHARE
 from fsgl_cli.errors import DataError, counted, listing
-from fsgl_cli.inference.nonlinearity import nonlinear_covariates
+from fsgl_cli.inference.nonlinearity import LinearityTest
 from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.io.tables.table import name_key
 from fsgl_cli.model.dataset import Phenotypes
@@ -49,7 +49,15 @@ def warn_of_mixed_sites(data: Phenotypes) -> None:
 
 
 def warn_of_nonlinearity(data: Phenotypes) -> None:
-    for name in nonlinear_covariates(data):
+    test = LinearityTest(data)
+    for first, second in test.interactions():
+        notify(
+            f"The effect of '{first}' on '{data.kind.name}' depends on '{second}', and only their "
+            "separate effects are adjusted for, so the images can be credited with the rest. Add "
+            "their product to the table and to --covariates; categories need a column for each "
+            "level but one."
+        )
+    for name in test.bends():
         notify(
             f"'{data.kind.name}' does not follow '{name}' in a straight line, and only the line is "
             "adjusted for, so the images can be credited with the bend. Add a column with the "

@@ -105,3 +105,37 @@ def test_advice_about_filters_works(series):
     assert "0 of 40 volumes are kept" in refused(f"{command} --drop-first 40")
     fsgl(f"{command} --drop-first 10 --out out")
     assert_map(z_of(series[10:], MOTION[10:, 0]))
+
+
+def test_the_hcps_regressors_are_in_degrees_and_keep_their_numbered_names(series):
+    six = np.column_stack([MOTION[:, :3], np.rad2deg(MOTION[:, 3:])])
+    np.savetxt("Movement_Regressors.txt", np.hstack([six, np.diff(six, axis=0, prepend=0)]))
+    fsgl(f"{COMMAND} Movement_Regressors.txt --confound-columns column_4 --scrub-fd 0.5 --out out")
+    keep = ~np.isin(np.arange(40), [20, 30])
+    assert_map(z_of(series[keep], MOTION[keep][:, [3]]))
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "unit"),
+    [
+        ("rp_run.txt", MOTION * np.repeat([1, 57.3], 3), "in degrees"),
+        ("run.par", AFNI, "in degrees"),
+        ("dfile.1D", AFNI / np.repeat([57.3, 1], 3), "in radians"),
+    ],
+)
+def test_rotations_in_the_wrong_unit_give_no_displacement(series, name, values, unit):
+    np.savetxt(name, values)
+    for option in ("--scrub-fd 0.5", "--max-mean-fd 0.2"):
+        assert f"seem to be {unit}" in refused(f"{COMMAND} {name} {option}")
+    assert f"seem to be {unit}" in fsgl(f"{COMMAND} {name} --confound-columns * --out out")
+    assert tsv("out/qc.tsv").mean_fd.isna().all()
+
+
+def test_xcp_ds_filtered_displacement_comes_first(series):
+    rows = "0.6\t0.1\n" * 40
+    Path("motion.tsv").write_text(
+        f"framewise_displacement\tframewise_displacement_filtered\n{rows}"
+    )
+    fsgl(f"{COMMAND} motion.tsv --max-mean-fd 0.2 --scrub-fd 0.5 --out out")
+    found = tsv("out/qc.tsv")
+    assert (found.mean_fd[0], found.volumes_kept[0]) == (pytest.approx(0.1), 40)

@@ -155,7 +155,7 @@ def _dense_connectome():
         (_swapped, "say CortexRight, but the mesh L.surf.gii is the left"),
         (_parcellated, "parcellated"),
         (_dense_connectome, "expected maps by grayordinates"),
-        (lambda: save("lh.bad.nii", np.ones((4, 5, 6))) and "lh.bad.nii", "cannot be mixed"),
+        (lambda: save("lh.bad.nii", np.ones((4, 5, 7))) and "lh.bad.nii", "cannot be mixed"),
         (lambda: save_gifti("bad.gii", VALUES), "which it is for"),
         (lambda: surfaces.save_mesh("bad.gii", LEFT, TRIANGLES), "belongs to --mesh"),
         (lambda: save_gifti("bad_L.gii", VALUES) and "bad_{hemi}.gii", "R.gii: no such file"),
