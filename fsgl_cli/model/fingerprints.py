@@ -18,7 +18,7 @@ from fsgl_cli.arrays import Array
 SKETCH, N_RUNS, RUN = 256, 16, 64
 FEWEST_SHARED = 4  # runs; nearly sure if a copy's error is under 3% of the map's own deviation
 MOST_SIMILAR = 2  # maps that share any run; more are a site or the like, and no copies
-FEWEST_FEATURES = 20  # fewer can point the same way by chance
+FEWEST_FEATURES = 20  # that are not zero; fewer can point the same way by chance
 
 
 def _sketches(X: Array) -> Array:
@@ -26,6 +26,11 @@ def _sketches(X: Array) -> Array:
     bucket = np.random.RandomState(0).randint(2 * SKETCH, size=X.shape[1], dtype=np.int32)
     sums = np.array([np.bincount(bucket, _filled(row), 2 * SKETCH) for row in X])
     return np.asarray(sums[:, :SKETCH] - sums[:, SKETCH:])
+
+
+def is_speck(row: Array) -> bool:
+    """As where a lesion only grazes the mask, which different subjects' do in the same way."""
+    return bool(np.count_nonzero(row) < min(FEWEST_FEATURES, len(row) / 2))
 
 
 def _filled(row: Array) -> Array:
@@ -39,7 +44,7 @@ def _hashes(X: Array, deviations: Array) -> Array:
         if not (row := _filled(row).astype(np.float32)).any():
             continue
         own[0] = xxhash.xxh3_64_intdigest(row.tobytes())
-        if len(row) >= FEWEST_FEATURES and deviation.any():
+        if np.count_nonzero(row) >= FEWEST_FEATURES and deviation.any():
             runs = np.packbits(deviation @ directions > 0).reshape(N_RUNS, -1)
             digests = b"".join(blake2b(run.tobytes(), digest_size=4).digest() for run in runs)
             own[1:] = np.frombuffer(digests, "<u4")

@@ -84,6 +84,14 @@ def test_a_scan_is_known_again_in_one_table_and_by_a_model(study, decimals):
     assert "optimistic: s003 = s045." in fsgl(f"{FIT} --out all")
 
 
+def test_lesions_that_graze_the_mask_alike_are_no_copies():
+    X = 1.0 * (np.random.default_rng(0).random((30, 64)) < 0.45)
+    X[[2, 25]] = np.arange(64) < 2
+    write_study(X, y=X[:, :9].sum(axis=1), new=1 * (np.arange(30) >= 20))
+    fsgl(f"{FIT} --where new=0 --out m")
+    assert "other IDs" not in fsgl(f"{PREDICT} --out p")
+
+
 def test_an_older_model_knows_a_training_file_by_its_checksum():
     table = make_study()[0]
     fsgl(f"{QUICK_FIT} --where split=train --out m")

@@ -27,7 +27,7 @@ def _newton_step(chance: Array, excess: Array, code: Array, columns: Array) -> t
     whole = np.column_stack(
         [(columns.T @ excess).ravel(), (columns.T @ crossed.reshape(n, -1)).reshape(width, width)]
     )
-    whole -= np.einsum("skw,skv->wv", sides[:, :, 1:], solved)
+    whole -= np.tensordot(sides[:, :, 1:], solved, ((0, 1), (0, 1)))
     slopes = np.linalg.solve(whole[:, 1:] + DAMPING * np.eye(width), whole[:, 0])
     levels = solved[:, :, 0] - solved[:, :, 1:] @ slopes
     step = levels[code] + columns @ slopes.reshape(-1, k)

@@ -9,7 +9,7 @@ from fsgl_cli.errors import counted, listing
 from fsgl_cli.io.files import checksum
 from fsgl_cli.io.tables.subjects import Cohort
 from fsgl_cli.model.covariates import Covariate
-from fsgl_cli.model.fingerprints import Fingerprints
+from fsgl_cli.model.fingerprints import Fingerprints, is_speck
 from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.notices import notify
 from fsgl_cli.stored.model_folder import StoredModel, fingerprint
@@ -73,16 +73,12 @@ def warn_of_training_scans(
     if known := model.fingerprints:
         again = [bool(rows) for rows in Fingerprints.of(X, known.centre).copies_in(known)]
     elif sources[0].volumes is None and model.training_files:
-        files = (image.files[0] for image in sources[0].images)
-        again = [
-            checksum(file) in model.training_files and row.any()
-            for file, row in zip(files, X, strict=True)
-        ]
+        again = [checksum(image.files[0]) in model.training_files for image in sources[0].images]
     else:
         return
     trained = set(model.training_ids)
-    named = [ids[k] for k in np.flatnonzero(again) if fingerprint(ids[k]) not in trained]
-    if named:
+    found = (k for k in np.flatnonzero(again) if not is_speck(X[k]))
+    if named := [ids[k] for k in found if fingerprint(ids[k]) not in trained]:
         notify(
             f"The model was trained on the scans of {counted(len(named), 'subject')} under other "
             f"IDs, so their scores are optimistic: {listing(named)}. Leave them out."
