@@ -21,6 +21,7 @@ RATES = {
     "interval": (0.9, 0.99), "paired": (0.9, 0.99), "ranking": (0.9, 0.99),
     "power": (0.5, 1),
 }  # fmt: skip
+TOO_FEW = ("within 6 people",)  # for power: their signs have only 32 distinct patterns
 MOST_NULL, MOST_BIAS = 0.01, 0.1  # of the error removed
 
 
@@ -116,7 +117,8 @@ def table(name, arguments):
         named += [f"{key}={options[key]:g}" for key in ("repeats", "times") if key in options]
         cells = ("n/a" if rate is None else f"{100 * rate:.1f}" for rate in rates.values())
         print(row.design, row.outcome, ", ".join(named) or "none", *cells, sep="\t", flush=True)
-        failed += [f"{row} {options}: {key}" for key in faults(rates, n, len(rows) * len(rates))]
+        checked = rates | ({"power": None} if row.design in TOO_FEW else {})
+        failed += [f"{row} {options}: {key}" for key in faults(checked, n, len(rows) * len(rates))]
     return failed
 
 

@@ -57,7 +57,8 @@ class _Subjects:
         label = name or next((cell for cell in row if cell and not _is_number(cell)), "")
         if (found := _SUMMARY.fullmatch(label)) and not re.search(r"^\w+[-. ]\w*\d", label):
             return self._is_no_id(name) or (len(found[2]) > _ALSO_A_NAME and not found[6])
-        return sum(map(bool, row)) == 1 and label.count(" ") > 1 and self._is_no_id(name)
+        is_note = label.count(" ") > 1 or (bool(name) and not re.search(r"\w", name))  # or a rule
+        return sum(map(bool, row)) == 1 and is_note and self._is_no_id(name)
 
 
 def without_remarks(table: Table, id_column: str) -> Table:

@@ -46,7 +46,7 @@ def is_clean(folder):
         (["Code of the person\tTotal score\tSex at birth"], []),
         (["\tpoints\t"], []),
         (["ID\tScore (0-40)\tSex", "text\tnumber\tF or M"], ["Total\t480\t"]),
-        ([], ["Mean\t20.1\t", "SD:\t3.2\t", "N\t24\t24"]),
+        ([], ["Mean\t20.1\t", "SD:\t3.2\t", "N\t24\t24", "```\t\t"]),
         ([], ["\t20.1\tAverage", "Scores were taken at baseline.\t\t"]),
     ],
 )
