@@ -34,6 +34,7 @@ class Design:
     responses: float = 0.0  # the spread of people's own responses to the outcome, which average 0
     cut: float = 0.0  # the score above which a scan is a case
     paces: bool = False  # over visits, each site's outcome and scanner drift at their own pace
+    trial: bool = False  # in one arm, both outcome and images change faster with age
     movers: float = 0.0  # the share of people whose last scan is at another site
     cases_rescanned: bool = False  # everyone else has one scan
     effect: float = 1.0  # how much larger a planted effect is, where there is little to learn from
@@ -49,6 +50,7 @@ def _with(first, second):
     return replace(first, **{role: value for role, value in vars(second).items() if value})
 
 
+TRIAL = "trial with two arms"
 DESIGNS = {
     "independent": Design(),
     "families": Design(FAMILY, relatives=SIBLINGS),
@@ -96,6 +98,7 @@ DESIGNS = {
     "within people, 4 sites that drift": Design(
         _with(WITHIN, SITE), n_people=64, n_sites=4, visits=(3, 4), paces=True
     ),
+    TRIAL: Design(WITHIN, n_people=90, visits=(2,), trial=True),
 }
 TWO_CLASSES, THREE_CLASSES = "2 classes", "3 classes"
 
@@ -116,7 +119,7 @@ ROWS = [
     Row(name, outcome)
     for name, design in DESIGNS.items()
     for outcome in ("score", TWO_CLASSES)
-    if outcome == "score" or not design.fanning
+    if (outcome == "score" or not design.fanning) and name != TRIAL
 ]
 VARIED = [
     *(Row(name, age=False) for name in ("independent", "4 visits", "20 new sites")),
@@ -126,6 +129,7 @@ VARIED = [
         Row(name, THREE_CLASSES)
         for name in ("families", "within 4 visits", "8 sites", "8 new sites")
     ),
+    *(Row(TRIAL, outcome) for outcome in ("score", TWO_CLASSES)),
 ]
 
 
@@ -216,6 +220,9 @@ class Population:
             change = centred_within(age, person)
             X += 2 * change[:, None] * offset[site]
             y += 4 * change * level[site]
+        if design.trial:
+            treated = 2 * centred_within(age, person) * (person % 2)
+            X, y = X + np.outer(treated, self.age_pattern), y + treated
         if design.responses:
             change = centred_within(y - 0.5 * age, person)[:, None]
             X += 0.5 * design.responses * change * self._noise(len(y))[person]
@@ -230,6 +237,7 @@ class Population:
         covariates += [
             Covariate("site", labels["site"].astype(str))
         ] * design.roles.site_is_covariate
+        covariates += [Covariate("arm", person[kept] % 2.0, lasting=True)] * design.trial
         declared = self._declared(labels, covariates)
         subjects, X = (
             as_changes(Phenotypes(y, np.arange(len(y)), kind, tuple(covariates), declared)),

@@ -23,6 +23,7 @@ class ConfoundCheck:
     p: float | None
     within: tuple[str, ...] = ()  # the columns that the permutations stayed within
     can_reach_level: bool = True
+    is_set_aside: bool = False  # it differs only between sites, whose levels the result ignores
 
     @property
     def row(self) -> dict[str, object]:
@@ -44,6 +45,22 @@ def _as_change(confound: Covariate, design: StudyDesign) -> Covariate | None:
     return replace(confound, values=centred_within(confound.values, person.code))
 
 
+def _within_sites(
+    confound: Covariate, scores: Array, design: StudyDesign
+) -> tuple[Covariate, Array, bool]:
+    """The result compares subjects within sites, so scanner offsets must not dilute a share."""
+    site = design.site
+    if site is None or site.name in design.roles.translated or design.roles.within_person:
+        return confound, scores, False
+    if not site.is_divided_by(confound.values):
+        return confound, scores, design.sites_are_unseen
+    rows = scores.reshape(-1, scores.shape[-1])
+    scores = centred_within(rows.T, site.code).T.reshape(scores.shape)
+    if not confound.categorical:
+        confound = replace(confound, values=centred_within(confound.values, site.code))
+    return confound, scores, False
+
+
 def check_confounds(
     image_scores: Array, confounds: list[Covariate], design: StudyDesign | None, seed: int
 ) -> list[ConfoundCheck]:
@@ -57,15 +74,16 @@ def check_confounds(
         rows = np.flatnonzero(values != "" if confound.categorical else ~np.isnan(values))
         known, scores, r2, p = confound.take(rows), image_scores[..., rows], None, None
         within: tuple[str, ...] = ()
-        can_reach = True
+        can_reach, is_set_aside = True, False
         declared = (design or StudyDesign()).take(rows)
         can_explain = len(rows) >= FEWEST_SUBJECTS and len(np.unique(known.values)) > 1
         if can_explain and (change := _as_change(known, declared)):
-            known = change
+            known, scores, is_set_aside = _within_sites(change, scores, declared)
             r2, p, exchange = confound_test(scores.reshape(-1, len(rows)), known, declared, seed)
             n_orders = exchange.log_count(exchange.collapsed(1.0 * codes(known.values)))
             within, can_reach = exchange.within, n_orders >= np.log(FEWEST_ORDERS)
         first = np.atleast_2d(scores[0])
         shown = first[explained_share(first, known).argmax() if r2 else 0]
-        checks.append(ConfoundCheck(known, shown, r2, p if design else None, within, can_reach))
+        p = p if design else None
+        checks.append(ConfoundCheck(known, shown, r2, p, within, can_reach, is_set_aside))
     return checks

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.grouping import centred_within, codes
-from fsgl_cli.model.covariates import Coding
+from fsgl_cli.model.covariates import Coding, products
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.solver.losses import unit_columns
 
@@ -23,10 +23,6 @@ def _curves(values: Array) -> Array:
     """The square finds a U, and the rank finds an effect that levels off."""
     curves = np.column_stack([(values - values.mean()) ** 2, np.sort(values).searchsorted(values)])
     return np.asarray(curves - curves.mean(axis=0))
-
-
-def _products(first: Array, second: Array) -> Array:
-    return np.asarray((first[:, :, None] * second[:, None]).reshape(len(first), -1))
 
 
 @dataclass(frozen=True)
@@ -79,5 +75,5 @@ class LinearityTest:
             for first, second in combinations(list(coded)[:MOST_PAIRED], 2)
             if coded[first].shape[1] * coded[second].shape[1] * ROWS_A_PRODUCT <= len(rows)
         ]
-        each = (self._p(_products(coded[first], coded[second])) for first, second in pairs)
+        each = (self._p(products(coded[first], coded[second])) for first, second in pairs)
         return [pair for pair, p in zip(pairs, each, strict=True) if p < INTERACTING / len(pairs)]

@@ -27,9 +27,10 @@ class WithinSetScores:
 
     @classmethod
     def of(cls, data: Phenotypes, rows: Array, sets: Grouping | None) -> "WithinSetScores":
-        keeps_all = not sets or data.design.roles.within_person
         others = tuple(
-            c for c in data.covariates if keeps_all or (sets and sets.is_divided_by(c.values[rows]))
+            c
+            for c in data.covariates
+            if c.lasting or not sets or sets.is_divided_by(c.values[rows])
         )
         return cls(data.kind, sets, replace(data, covariates=others).nuisance_columns(rows))
 

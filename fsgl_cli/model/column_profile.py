@@ -1,13 +1,17 @@
 """What a model remembers of a numeric column, to notice other units or codes in a new cohort."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.errors import in_prose
 
 FEWEST_SUBJECTS = 8  # whose range says where their cohort lies
 OTHER_UNIT = 3.0  # the least ratio of two cohorts' means that suggests one
+MOST_CODES, ROWS_A_CODE, NEW_CODES = 4, 10, 0.15  # the last is a share of the new subjects
+NARROW = 10.0  # a positive column that spans less than this factor has no value this far off
 MARGIN, FAR = 0.25, 3.0  # in training ranges: for most of a cohort, and for one subject
 
 
@@ -18,18 +22,20 @@ class UsualValues:
     mean: float
     low: float | None = None
     high: float | None = None
-    has_two: bool = False
+    codes: Sequence[float] = ()  # its values, if they were few
 
     @classmethod
     def of(cls, values: Array) -> "UsualValues":
         ends = float(values.min()), float(values.max())
-        return cls(float(values.mean()), *ends, len(np.unique(values)) == 2)
+        levels = np.unique(values).tolist()
+        are_codes = len(levels) == 2 or len(levels) <= min(MOST_CODES, len(values) / ROWS_A_CODE)
+        return cls(float(values.mean()), *ends, levels * are_codes)
 
     def __str__(self) -> str:
         if self.low is None:
             return f"a mean of {self.mean:.4g}"
-        if self.has_two:
-            return f"only {self.low:g} and {self.high:g}"
+        if self.codes:
+            return f"only {in_prose([f'{code:g}' for code in self.codes])}"
         return f"{self.low:.4g} to {self.high:.4g}"
 
     def _beyond(self, values: Array, below: float, above: float) -> Array:
@@ -42,11 +48,13 @@ class UsualValues:
 
     def is_unlike(self, values: Array) -> bool:
         """Whether the cohort as a whole seems to have other units or codes."""
-        if self.has_two and not np.isin(values, [self.low or 0, self.high or 0]).all():
-            return True
+        if self.codes:  # a scale of several steps may have a rare one that training lacked
+            most = max(NEW_CODES * len(values), 2) * (len(self.codes) > 2)
+            if np.sum(~np.isin(values, self.codes)) > most:
+                return True
         if np.sum(self._beyond(values, MARGIN, MARGIN)) > max(len(values) / 2, 1):
             return True
-        if self.has_two or len(values) < FEWEST_SUBJECTS or not np.ptp(values):
+        if self.codes or len(values) < FEWEST_SUBJECTS or not np.ptp(values):
             return False
         if values.min() <= self.mean <= values.max():
             return False
@@ -59,4 +67,6 @@ class UsualValues:
         if self.low is None or self.high is None or not self.low < self.mean < self.high:
             return self._beyond(values, FAR, FAR)
         skew = (self.high - self.mean) / (self.mean - self.low)
-        return self._beyond(values, FAR * max(1 / skew, 1), FAR * max(skew, 1))
+        far = self._beyond(values, FAR * max(1 / skew, 1), FAR * max(skew, 1))
+        is_narrow = 0 < self.high < NARROW * self.low and not self.codes
+        return far | (is_narrow & (values > 0) & (values < self.low / NARROW))

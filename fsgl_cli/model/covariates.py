@@ -1,7 +1,7 @@
 """Covariates as centred columns. A level that training lacked gets the mean effect."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import mode
 from typing import Any
 
@@ -18,6 +18,7 @@ class Covariate:
     name: str
     values: Array  # numbers, or text if categorical
     person: Array | None = None  # a code for each row, if its columns are centred within people
+    lasting: bool = False  # within people it never changes, so it modifies the others' slopes
 
     @property
     def categorical(self) -> bool:
@@ -25,7 +26,7 @@ class Covariate:
 
     def take(self, rows: Array) -> "Covariate":
         person = None if self.person is None else codes(self.person[rows])
-        return Covariate(self.name, self.values[rows], person)
+        return replace(self, values=self.values[rows], person=person)
 
     def with_means_of(self, groups: list[Array]) -> "Covariate":
         """With one more row for each group of rows: their mean, or their commonest level."""
@@ -33,7 +34,7 @@ class Covariate:
         added = [mode(part) if self.categorical else np.mean(part) for part in parts]
         first = [rows[0] for rows in groups]
         person = None if self.person is None else np.append(self.person, self.person[first])
-        return Covariate(self.name, np.append(self.values, added), person)
+        return replace(self, values=np.append(self.values, added), person=person)
 
     def columns(self, coding: "Coding", rows: Array) -> Array:
         if self.person is None:
@@ -50,16 +51,17 @@ class Coding:
     name: str
     levels: tuple[str, ...] | None
     centre: tuple[float, ...]
+    lasting: bool = False
 
     @classmethod
     def learn(cls, covariate: Covariate, rows: Array) -> "Coding":
         values = covariate.values[rows]
         if not covariate.categorical:
-            return cls(
-                covariate.name, None, (float(values.mean() if np.ptp(values) else values[0]),)
-            )
+            centre = float(values.mean() if np.ptp(values) else values[0])
+            return cls(covariate.name, None, (centre,), covariate.lasting)
         levels, counts = np.unique(values, return_counts=True)
-        return cls(covariate.name, tuple(levels.tolist()), tuple((counts / len(rows)).tolist()))
+        shares = tuple((counts / len(rows)).tolist())
+        return cls(covariate.name, tuple(levels.tolist()), shares, covariate.lasting)
 
     def encode(self, values: Array) -> Array:
         if self.levels is None:
@@ -73,9 +75,17 @@ def learn_codings(covariates: tuple[Covariate, ...], rows: Array) -> tuple[Codin
 
 
 def encode(codings: tuple[Coding, ...], covariates: tuple[Covariate, ...], rows: Array) -> Array:
-    """A column of ones, then each covariate's columns."""
-    blocks = [c.columns(coding, rows) for coding, c in zip(codings, covariates, strict=True)]
-    return np.hstack([np.ones((len(rows), 1)), *blocks])
+    """A column of ones, then each covariate's columns, and then the products of lasting ones."""
+    pairs = list(zip(codings, covariates, strict=True))
+    blocks = [c.columns(coding, rows) for coding, c in pairs if not coding.lasting]
+    traits = [coding.encode(c.values[rows]) for coding, c in pairs if coding.lasting]
+    modified = (products(trait, block) for trait in traits for block in blocks)
+    return np.hstack([np.ones((len(rows), 1)), *blocks, *modified])
+
+
+def products(first: Array, second: Array) -> Array:
+    """Of each column of one with each of the other."""
+    return np.hstack([column[:, None] * second for column in first.T] or [second[:, :0]])
 
 
 def left_inverse(columns: Array) -> Array:

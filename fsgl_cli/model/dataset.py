@@ -8,7 +8,7 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.folds import Split
 from fsgl_cli.design.study_design import StudyDesign
-from fsgl_cli.model.covariates import Coding, Covariate, encode, learn_codings
+from fsgl_cli.model.covariates import Covariate, encode, learn_codings, products
 from fsgl_cli.model.outcomes import Continuous, OutcomeKind
 from fsgl_cli.model.outcomes.base import Baseline, Target
 from fsgl_cli.model.stand_ins import StandIn, stand_ins
@@ -37,25 +37,19 @@ class Phenotypes:
         return encode(learn_codings(self.covariates, rows), self.covariates, rows)[:, 1:]
 
     def nuisance_columns(self, rows: Array) -> Array:
-        """What scores and tests allow for: the coded covariates, and within people their paces.
+        """What scores and tests allow for: the coded covariates, and within people each site's too.
 
-        Centring people removes the level of a site or a trial's arm, but not its own slope on time.
-        If a scanner drifts where people decline fastest, the maps would be credited with that.
+        Centring people removes a site's level but not its pace. If the scanner drifts where people
+        decline fastest, the maps would be credited with that.
         """
         design, columns = self.design.take(rows), self.coded_covariates(rows)
         site, person = design.site, design.person
-        if not (design.roles.within_person and person):
+        if not (design.roles.within_person and site and person):
             return columns
-        first = rows[np.unique(person.code, return_index=True)[1]][person.code]
-        others = [c for c in self.covariates if not site or c.name != site.name]
-        changing = tuple(c for c in others if person.is_divided_by(c.values[rows]))
-        lasting = [c for c in others if not person.is_divided_by(c.values[rows])]
-        lasting += [Covariate("", self.design.columns[site.name].labels)] if site else []
+        first = site.code[np.unique(person.code, return_index=True)[1]][person.code]
+        changing = tuple(c for c in self.covariates if c.name != site.name and not c.lasting)
         paces = replace(self, covariates=changing).coded_covariates(rows)
-        traits = (
-            Coding.learn(c, first).encode(c.values[first])[:, c.categorical :] for c in lasting
-        )
-        return np.hstack([columns, *(paces * one[:, None] for trait in traits for one in trait.T)])
+        return np.hstack([columns, products(first[:, None] == np.unique(first)[1:], paces)])
 
     def drawn_folds(self, k: int, seed: int) -> list[Split]:
         strata = self.kind.strata(self.covariates, self.y, self.rows)

@@ -66,13 +66,22 @@ def fingerprint(participant: str) -> str:
     return str(xxhash.xxh3_64_hexdigest(participant.encode()))
 
 
+def _term(coding: Coding) -> dict[str, Any]:
+    return {key: value for key, value in asdict(coding).items() if value is not False}
+
+
 def _adjustment_entry(adjustment: Adjustment) -> dict[str, Any]:
-    return {"terms": [asdict(coding) for coding in adjustment.codings], "coef": adjustment.coef}
+    return {"terms": [_term(coding) for coding in adjustment.codings], "coef": adjustment.coef}
 
 
 def _adjustment(entry: dict[str, Any]) -> Adjustment:
     codings = tuple(
-        Coding(term["name"], term["levels"] and tuple(term["levels"]), tuple(term["centre"]))
+        Coding(
+            term["name"],
+            term["levels"] and tuple(term["levels"]),
+            tuple(term["centre"]),
+            term.get("lasting", False),
+        )
         for term in entry["terms"]
     )
     return Adjustment(codings, tuple(entry["coef"]))

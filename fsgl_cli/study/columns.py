@@ -1,7 +1,7 @@
 """The table's columns as a model needs them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -89,7 +89,8 @@ def _changing(covariates: list[Covariate], design: StudyDesign) -> list[Covariat
     others = [c for c in covariates if c.name != design.roles.site]
     changing = [c.name for c in covariates if person.is_divided_by(c.values)]
     if any(c.name in changing for c in others):
-        return [c for c in covariates if c.name in changing or c.name != design.roles.site]
+        kept = (c for c in covariates if c.name in changing or c.name != design.roles.site)
+        return [replace(c, lasting=c.name not in changing) for c in kept]
     if others:
         names = listing(repr(c.name) for c in others)
         notify(

@@ -78,7 +78,8 @@ class OutcomeColumn:
 
     def numbers(self) -> Array:
         table, levels = self.table, set(self.table.levels(self.name))
-        if not table.is_numeric(self.name) and 2 <= len(levels) <= max(2, len(table.lines) / 4):
+        is_text = not (table.is_numeric(self.name) or table.has_codes(self.name))
+        if is_text and 2 <= len(levels) <= max(2, len(table.lines) / 4):
             count = "two" if len(levels) == 2 else len(levels)
             raise InputError(
                 f"{table.path}: column '{self.name}' holds {count} text levels, not numbers. "

@@ -228,7 +228,7 @@ def test_new_sites_with_other_shares_of_cases_are_compared_within(normal, option
     fsgl(f"fit {FIXED} {CLASSES} {options} --where site<2 --out m")
     predict = f"predict {MAPS} --model m --where site>1"
     assert "--allow-new-levels" in refused(predict)
-    assert "these two sites only" in fsgl(f"{predict} --allow-new-levels --out p")
+    assert "the interval holds for these two" in fsgl(f"{predict} --allow-new-levels --out p")
     found = tsv("p/predictions.tsv")
     each = [roc_auc_score(part.observed, part.probability) for _, part in found.groupby(site[120:])]
     assert result("p")["value"] == pytest.approx(np.mean(each))
@@ -378,6 +378,30 @@ def test_a_trials_arm_gets_its_own_slope_on_time(normal):
     assert result("p")["p"] > 0.05
     fsgl(f"localize {MODEL} {roles} visit,arm --permutations 19 --out l")
     assert tsv("l/regions.tsv").empty
+
+
+def test_a_drug_that_works_against_the_link_does_not_hide_it(normal):
+    (person, visit), signal = np.divmod(ROWS, 2), normal(240)
+    treated = 2.5 * visit * (person % 2)
+    X = normal((240, 32)) + np.outer(signal + treated, BLOCK)
+    arm = np.array(["placebo", "drug"])[person % 2]
+    y = signal - treated + normal(240)
+    write_study(X, y=y, person=person, visit=visit, arm=arm, product=treated)
+    for k, columns in enumerate(["visit,arm", "visit,product"]):
+        roles = f"--person person --within-person --covariates {columns}"
+        fsgl(f"fit {FIXED} {roles} --where person<80 --out m{k}")
+        fsgl(f"predict {MAPS} --model m{k} --where person>79 --out p{k}")
+    assert result("p0")["error_removed"] == pytest.approx(result("p1")["error_removed"], abs=1e-4)
+    assert result("p0")["error_removed"] > 0.25
+
+
+def test_scanner_offsets_do_not_hide_a_confound(normal):
+    site, motion = ROWS // 60, normal(240)
+    X = normal((240, 32)) + np.outer(motion + 5 * site, BLOCK)
+    write_study(X, y=motion + 0.5 * normal(240), site=site, motion=motion)
+    output = fsgl(f"evaluate {FIXED} --site site --new-sites --check-confounds motion,site --out e")
+    assert tsv("e/confounds.tsv").r2[0] > 0.7
+    assert "explained by motion" in output and "site (" not in output.split("Caution")[1]
 
 
 def test_covariates_that_interact_are_named_until_their_product_is_added(normal):

@@ -70,9 +70,9 @@ def test_a_few_zeros_where_the_model_looks(study, is_old):
     X, table = study
     if is_old:
         as_in_version_2()
-    X[43, 0] = 0
+    X[43, 0] = -1 * is_old
     write_study(X, **table.iloc[:, 1:])
-    assert "far from 0: s043 (1)" in fsgl(f"{PREDICT} --out p")
+    assert "far from that: s043 (1)" in fsgl(f"{PREDICT} --out p")
 
 
 @pytest.mark.parametrize("decimals", [9, 2])
@@ -194,6 +194,19 @@ def test_sub_bricks_by_number_and_label(plain):
     command = FIT.replace("maps.nii.gz", "{participant_id}+tlrc")
     assert "End the name in [0]" in refused(command)
     assert "from [0] to [1], or by its label" in refused(command.replace("tlrc", "tlrc[2]"))
+
+
+def test_one_number_for_different_statistics(plain):
+    for k, (name, values) in enumerate(zip(plain[1], plain[0], strict=True)):
+        _afni(name, np.array([values, values]), "tlrc", ["A_Coef", "B_Coef"][:: 1 if k else -1])
+    assert "different files: A_Coef, B_Coef" in fit_of("{participant_id}+tlrc[1]", "m")
+
+
+def test_other_codes_of_three_and_some_subjects_in_litres():
+    usual = UsualValues.of(np.resize([1.0, 2, 3], 60))
+    assert usual.is_unlike(np.resize([0.0, 1, 2], 20)) and not usual.is_unlike(np.r_[4, [1, 2] * 9])
+    volumes = UsualValues.of(np.linspace(1200, 1800, 40))
+    assert volumes.far_out(np.array([1.4, 1100, 1500])).tolist() == [True, False, False]
 
 
 def test_named_sub_bricks_in_own_space(plain):

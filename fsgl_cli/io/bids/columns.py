@@ -95,7 +95,11 @@ class ConfoundColumns:
         if not too_small and turns <= max(MOST_TURNING * shifts, RESTLESS_MM):
             return None
         units = ("degrees", "radians") if self.motion.degrees else ("radians", "degrees")
-        likely = f"in {units[1]}" if too_small == self.motion.degrees else "other columns"
+        likely = (
+            f"in {units[1]}, or in other columns"
+            if too_small == self.motion.degrees
+            else "in other columns"
+        )
         return (
             f"its name makes it a motion file of {self.motion.program}, with rotations in "
             f"{units[0]}, but they seem to be {likely}. Use the file under the name that its "

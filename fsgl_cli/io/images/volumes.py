@@ -234,7 +234,7 @@ def _chosen(image: Image, path: Path, selector: str) -> Image:
             f"[{image.n_volumes - 1}]{labels}."
         )
     k, size = numbers[0], math.prod(image.grid.shape) * image.dtype.itemsize
-    alone = replace(image, path=path, n_volumes=1, titles=(), chosen=k)
+    alone = replace(image, path=path, n_volumes=1, titles=image.titles[k : k + 1], chosen=k)
     return replace(alone, offset=image.offset + k * size, slope=image.slope[k : k + 1])
 
 

@@ -3,11 +3,13 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import product
 
 from fsgl_cli.errors import InputError, counted, listing
 from fsgl_cli.notices import notify
 
-LONGEST_ID = 4  # words
+LONGEST_ID, LONGEST_PREFIX = 4, 8  # words, and letters
+_SPM_PREFIX = re.compile(r"(s\d{0,2})?[smwruad0]*([pc][0-6])?")  # as in smwp1P003
 
 
 def bare_id(name: str) -> str:
@@ -48,21 +50,27 @@ def match_ids(ids: Sequence[str], others: Sequence[str], sources: str) -> dict[s
     return matched
 
 
-def ids_in(titles: Sequence[str], ids: Sequence[str]) -> list[str | None]:
-    """The ID in each title, as in 100206_Thickness.
+def readings(titles: Sequence[str], ids: Sequence[str]) -> list[list[str | None]]:
+    """For each place in the titles, the ID that each has there, as in 100206_Thickness.
 
-    All titles have it at one place, so that the 2 of sub-07_run-2 is not taken for a subject.
+    All are read at one place, so that the 2 of sub-07_run-2 is not taken for a subject.
     """
     owners = defaultdict(set)
     for name in ids:
         owners[loose_id(name)].add(name)
     known = {key: names.pop() for key, names in owners.items() if len(names) == 1}
 
-    def found_at(words: list[str], start: int) -> str | None:
-        runs = ("".join(words[start : start + k]) for k in range(LONGEST_ID, 0, -1))
-        return next((known[key] for key in map(bare_id, runs) if key and key in known), None)
+    def found_at(words: list[str], start: int, skipped: int) -> str | None:
+        runs = ["".join(words[start : start + k]) for k in range(LONGEST_ID, 0, -1)]
+        if skipped and not _SPM_PREFIX.fullmatch(runs[-1][:skipped]):
+            return None
+        keys = (bare_id(run[skipped:]) for run in runs)
+        return next((known[key] for key in keys if key and key in known), None)
 
     split = [re.findall(r"[^\W_]+", title) for title in titles]
-    places = range(max(map(len, split), default=0) or 1)
-    each = ([found_at(words, start) for words in split] for start in places)
-    return max(each, key=lambda found: len({*found} - {None}))
+    places = product(range(LONGEST_PREFIX + 1), range(max(map(len, split), default=0) or 1))
+    return [[found_at(words, start, skipped) for words in split] for skipped, start in places]
+
+
+def ids_in(titles: Sequence[str], ids: Sequence[str]) -> list[str | None]:
+    return max(readings(titles, ids), key=lambda found: len({*found} - {None}))

@@ -4,22 +4,30 @@ import math
 import re
 import warnings
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fsgl_cli.errors import InputError
+from fsgl_cli.io.tables.cells import level_key
 from fsgl_cli.io.tables.dialects import Row, tidy_rows
 
 _SPSS = (b"$FL2", b"$FL3")
 _STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01")  # from version 13, and before
+_NO_ANSWER = re.compile(
+    r"(n.t|not) know|unknown|refus|missing|prefer not|no (answer|response|data)"
+    r"|not (applic|avail|assess|answer|ask|done|record|report)",
+    re.IGNORECASE,
+)
 
 
 class LabelledRows(NamedTuple):
     header: list[str]
     body: list[Row]
     codes: dict[str, dict[str, float]]  # the number of each label, in columns that show labels
+    non_answers: dict[str, dict[float, str]]  # codes whose label says that there is no value
 
 
 def is_labelled(data: bytes) -> bool:
@@ -44,7 +52,9 @@ def _names(labels: dict[Any, str]) -> dict[Any, str]:
     }
 
 
-def labelled_rows(path: Path, data: bytes, encoding: str | None) -> LabelledRows:
+def labelled_rows(
+    path: Path, data: bytes, encoding: str | None, na_keys: Collection[str]
+) -> LabelledRows:
     """Values that the file declares missing are blank. Labels show where every value has one."""
     import pyreadstat  # slow to import
 
@@ -58,14 +68,20 @@ def labelled_rows(path: Path, data: bytes, encoding: str | None) -> LabelledRows
             f"{path}: not a readable {program} file ({error}). Save it again or as CSV, or if its "
             "text is in another code page, give --encoding."
         ) from None
-    columns, codes = [], {}
+    columns, codes, non_answers = [], {}, {}
     for name, stored in found.items():
         values = stored.tolist() if isinstance(stored, np.ndarray) else list(stored)
         cells = [_text(value, about.readstat_variable_types[name] == "float") for value in values]
-        labels = _names(about.variable_value_labels.get(name, {}))
+        if labels := _names(about.variable_value_labels.get(name, {})):
+            cells = ["" if level_key(cell) in na_keys else cell for cell in cells]
+        non_answers[name] = {
+            code: label
+            for code, label in labels.items()
+            if not isinstance(code, str) and _NO_ANSWER.search(label)
+        }
         if labels and all(v in labels for v, cell in zip(values, cells, strict=True) if cell):
-            cells = [labels.get(value, "") for value in values]
+            cells = [cell and labels[value] for value, cell in zip(values, cells, strict=True)]
             codes[name] = {label: k for k, label in labels.items() if not isinstance(k, str)}
         columns.append(cells)
     rows = enumerate(map(list, zip(*columns, strict=True)), 1)
-    return LabelledRows(list(found), tidy_rows(path, rows), codes)
+    return LabelledRows(list(found), tidy_rows(path, rows), codes, non_answers)

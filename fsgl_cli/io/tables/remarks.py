@@ -23,6 +23,19 @@ def _is_number(cell: str) -> bool:
     return number(cell) is not None or is_separated(cell)
 
 
+def _holds_totals(row: list[str], above: list[list[str]]) -> bool:
+    """Whether each of its cells is its column's mean or sum, as far as it has digits."""
+
+    def is_total(cell: str, column: int) -> bool:
+        values = [v for other in above if (v := number(other[column])) is not None]
+        if (value := number(cell)) is None or not values:
+            return False
+        slack = 0.5001 * 10.0 ** -min(len(re.split("[.,]", f"{cell}.")[1]), 9)
+        return min(abs(value - sum(values) / n) for n in (1, len(values))) <= slack
+
+    return any(row) and all(is_total(cell, k) for k, cell in enumerate(row) if cell)
+
+
 @dataclass(frozen=True)
 class _Subjects:
     """Rows that are surely subjects, by which another is judged."""
@@ -52,8 +65,10 @@ class _Subjects:
             return False
         return any(map(self._holds_numbers, filled)) or self._is_phrase(row[self.id_at])
 
-    def summed_up_by(self, row: list[str]) -> bool:
+    def summed_up_by(self, row: list[str], above: list[list[str]]) -> bool:
         name = row[self.id_at]
+        if not name and _holds_totals(row, above):
+            return True
         label = name or next((cell for cell in row if cell and not _is_number(cell)), "")
         if (found := _SUMMARY.fullmatch(label)) and not re.search(r"^\w+[-. ]\w*\d", label):
             return self._is_no_id(name) or (len(found[2]) > _ALSO_A_NAME and not found[6])
@@ -71,7 +86,7 @@ def without_remarks(table: Table, id_column: str) -> Table:
     start, stop = 0, n
     while start < first and sure.described_by(rows[start], table):
         start += 1
-    while stop > last and sure.summed_up_by(rows[stop - 1]):
+    while stop > last and sure.summed_up_by(rows[stop - 1], rows[start : stop - 1]):
         stop -= 1
     for lines, what in (
         (table.lines[:start], "descriptions or units"),

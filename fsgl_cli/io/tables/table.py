@@ -55,6 +55,7 @@ class Table:
     # For each column that shows its own notation: its numbers as typed, and written plainly.
     respelt: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     codes: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # of SPSS's labels
+    non_answers: Mapping[str, Mapping[float, str]] = field(default_factory=dict)  # among them
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -123,9 +124,15 @@ class Table:
 
     def check_codes(self, name: str) -> None:
         """Refuse -9999, and 999 or the like far from the rest. Warn of other far-out values."""
-        if self.has_codes(name):
+        values, labels = self._values(name), self.non_answers.get(self.header[self.index(name)], {})
+        if used := {code: label for code, label in labels.items() if code in values}:
+            shown = listing(f"{code:g} ({label})" for code, label in used.items())
+            notify(
+                f"{self.path}: '{name}' has {shown}, which the file does not declare missing. If "
+                f"it is, give {self._declaring(used)}."
+            )
+        if used or self.has_codes(name):
             return
-        values = self._values(name)
         coded = np.array([bool(_CODE.fullmatch(f"{value:.15g}")) for value in values], dtype=bool)
         others = values[~coded & ~np.isnan(values)]
         for row in np.flatnonzero(coded).tolist():
@@ -250,13 +257,15 @@ def read_table(
     data, delimiter = b"" if held(path) else read_bytes(path, dialects.MAX_BYTES), ""
     if data.startswith(_OLD_EXCEL):
         raise InputError(f"{path}: an old or protected Excel file. Save it as xlsx or CSV.")
-    codes: dict[str, dict[str, float]] = {}
+    na_keys = frozenset(level_key(code.strip()) for code in na_values)
+    labels: list[Any] = []
     if cells := held(path):
         header, body = cells[0], list(enumerate(cells[1:], 2))
     elif data.startswith(_XLSX):
         header, body = sheet_layout(path, data, expected, sheet)
     elif is_labelled(data):
-        header, body, codes = labelled_rows(path, data, encoding)
+        found = labelled_rows(path, data, encoding, na_keys)
+        header, body, labels = found.header, found.body, [found.codes, found.non_answers]
     else:
         text = dialects.text_rows(path, data, encoding)
         (header, body), delimiter = text_layout(path, text, expected), text.delimiter
@@ -269,10 +278,9 @@ def read_table(
         if uses[name] == 1 and (notation := notation_of(column)):
             shown.append(notation)
             respelt[name] = plain_numbers(column, notation)
-    na_keys = frozenset(level_key(code.strip()) for code in na_values)
     decimal_comma = _has_decimal_commas(rows, shown, delimiter)
     lines = [line for line, _ in body]
-    return Table(path, header, rows, lines, na_keys, decimal_comma, respelt, codes)
+    return Table(path, header, rows, lines, na_keys, decimal_comma, respelt, *labels)
 
 
 def _written(value: Any) -> str:

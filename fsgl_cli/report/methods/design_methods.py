@@ -19,11 +19,10 @@ def roles(data: Phenotypes) -> list[str]:
             f"Each person's {in_prose(centred)} were centred on their mean over that person's "
             "scans."
         )
+        if lasting := in_prose([c.name for c in data.covariates if c.lasting]):
+            sentences.append(f"The other covariates' slopes could differ with {lasting}.")
         if data.nuisance_columns(data.rows).size > data.coded_covariates(data.rows).size:
-            sentences.append(
-                "In scores and tests, the slopes of the covariates that changed could differ with "
-                "any site or covariate that did not."
-            )
+            sentences.append("In scores and tests, each site had its own slopes on the covariates.")
     elif data.kind.is_classes and design.roles.site_is_covariate:
         sentences.append(
             "Where a site's training subjects lacked a class, one stand-in of that class with "

@@ -48,6 +48,7 @@ def confounded(checks: list[ConfoundCheck]) -> list[str]:
         f"{check.confound.name} ({check.r2:.0%})"
         for check in checks
         if (check.r2 or 0) > NOTABLE_SHARE and not (check.can_reach_level and (check.p or 0) > 0.05)
+        if not check.is_set_aside
     ]
     return [f"part of the prediction is explained by {in_prose(notable)}"] * bool(notable)
 

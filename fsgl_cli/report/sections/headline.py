@@ -114,5 +114,7 @@ def caution(scoring: Scoring, found: Headline, more: list[str]) -> list[str]:
             clauses.insert(0, "this does not show that the maps help")
     if site and found.interval and scoring.design.sites_are_unseen and site.n_sets < FEWEST_SITES:
         sites = "this site" if site.n_sets == 1 else "these two sites"
+        if site.name in scoring.design.roles.translated:
+            sites = f"{'this level' if site.n_sets == 1 else 'these two levels'} of {site.name}"
         clauses.append(f"the interval holds for {sites} only")
     return [f"Caution: {'; '.join(clauses)}."] if clauses else []

@@ -1,5 +1,6 @@
 """Whether subjects' files and atlases fit a surface space."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from fsgl_cli.io.surfaces.images import SurfaceImage
 from fsgl_cli.io.surfaces.map_file import is_region
 from fsgl_cli.io.surfaces.meshes import Mesh
 from fsgl_cli.notices import notify
+
+_OUTSIDE = re.compile(r"^(label|roi)?[\W_]*0+$|outside|^no[nt]?\b|false|empty", re.IGNORECASE)
 
 
 def check_grid(path: Path, found: Grid | None, grid: Grid | None, owner: object) -> None:
@@ -43,7 +46,8 @@ def mention_names(images: Sequence[SurfaceImage], meshes: Sequence[Mesh]) -> Non
 def mention_key_zero(image: SurfaceImage, maps: Array) -> None:
     """With no other name for the background, nothing shows whether key 0 is meant as a region."""
     names = image.parts[0].label_names[0] if image.parts[0].label_names else {}
-    if len(names) > 2 and is_region(name := names.get(0, "")) and np.any(maps[0] == 0):
+    name = names.get(0, "")
+    if is_region(name) and not _OUTSIDE.search(name) and np.any(maps[0] == 0):
         notify(
             f"{image.path}: '{name}' has the key 0, and is treated as background. If it is a "
             "region, give it another key, or add a label named ??? for the background."

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.errors import InputError, Problems, counted
+from fsgl_cli.errors import InputError, Problems, counted, listing
 from fsgl_cli.io import hemispheres
 from fsgl_cli.io.bids.names import own_spaces
 from fsgl_cli.io.bids.runs import BoldRun
@@ -56,6 +56,14 @@ def _native(images: Sequence[Image]) -> list[Image]:
 def _mention_caveats(images: Sequence[Image]) -> None:
     if odd := [image for image in images if image.caveat]:
         notify(f"{_named(odd)}: {odd[0].caveat}")
+    for number in {image.chosen for image in images} - {None}:
+        labels = [title for image in images if image.chosen == number for title in image.titles]
+        # Labels that are all different name the subjects, and not the statistic.
+        if 1 < len(set(labels)) <= len(labels) / 2:
+            notify(
+                f"Sub-brick [{number}] has different labels in different files: "
+                f"{listing(dict.fromkeys(labels))}. If they are different maps, choose by label."
+            )
     if native := _native(images):
         notify(
             f"{_named(native)} is in its subject's own space, where the same voxel is not the same "

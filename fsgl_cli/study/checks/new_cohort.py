@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fsgl_cli.arrays import Array, selected
-from fsgl_cli.errors import counted, listing
+from fsgl_cli.errors import counted, in_prose, listing
 from fsgl_cli.io.files import checksum
 from fsgl_cli.io.tables.subjects import Cohort
+from fsgl_cli.model.column_profile import MOST_CODES
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.fingerprints import Fingerprints, is_speck
 from fsgl_cli.model.map_profile import MapCheck
@@ -15,7 +16,7 @@ from fsgl_cli.notices import notify
 from fsgl_cli.stored.model_folder import StoredModel, fingerprint
 from fsgl_cli.study.maps import MapSource
 
-FAR_FROM_ZERO = 5.0  # standard deviations, by which a place's training mean makes a 0 a hole
+FAR = 5.0  # standard deviations, from a place's training mean, at which a 0 or -1 is a hole
 
 
 def warn_of_columns(model: StoredModel, cohort: Cohort, columns: Sequence[Covariate]) -> None:
@@ -27,7 +28,7 @@ def warn_of_columns(model: StoredModel, cohort: Cohort, columns: Sequence[Covari
         if usual.is_unlike(values):
             levels = np.unique(values)
             found = f"{levels[0]:.4g} to {levels[-1]:.4g}"
-            found = " and ".join(f"{v:g}" for v in levels) if len(levels) < 3 else found
+            found = in_prose([f"{v:g}" for v in levels]) if len(levels) <= MOST_CODES else found
             notify(
                 f"{where} has {found}, where training had {usual}. If its unit or its codes "
                 "differ, convert it. Otherwise the model is applied far beyond what it learnt."
@@ -54,15 +55,17 @@ def warn_of_holes(
         if name not in checks or not checks[name].usual.zero_is_no_data:
             continue
         for row, values in enumerate(X):
-            if len(zero := at[(values[at] == 0) & used[at]]):
+            is_filler = (values[at] <= 0) & (values[at] == np.rint(values[at]))
+            if len(filled := at[is_filler & used[at]]):
                 own = 1.4826 * np.nanmedian(np.abs(values[at] - mean[at]))
-                least = FAR_FROM_ZERO * np.maximum(spread[zero], own)
-                holes[row] += np.sum(np.abs(mean[zero]) > least)
+                least = FAR * np.maximum(spread[filled], own)
+                holes[row] += np.sum(np.abs(mean[filled] - values[filled]) > least)
     if named := [f"{ids[row]} ({holes[row]})" for row in np.flatnonzero(holes)]:
         notify(
-            f"These subjects' maps are exactly 0 at {model.features.words.features} that the model "
-            f"uses, and where training maps were far from 0: {listing(named)}. Their predictions "
-            "are unreliable. If 0 marks a lack of data, make it NaN, or leave the subjects out."
+            f"These subjects' maps are exactly 0, -1 or the like at {model.features.words.features}"
+            f" that the model uses, and where training maps were far from that: {listing(named)}. "
+            "Their predictions are unreliable. If it marks a lack of data, make it NaN, or leave "
+            "the subjects out."
         )
 
 

@@ -104,6 +104,23 @@ def test_named_maps_go_with_their_own_rows(study):
     fsgl(f"{FIT} --images all.dscalar.nii --where participant_id!=t03 --out fewer")
 
 
+@pytest.mark.parametrize(
+    ("title", "role"),
+    [
+        ("smwp1{participant_id}_T1", ()),
+        ("{mri_id}_thickness", ()),
+        ("sub-{person}_ses-{session}", ("--id-column", "person", "--person", "person")),
+    ],
+)
+def test_names_with_a_prefix_a_scans_id_or_a_session(study, title, role):
+    rows = np.arange(20)
+    table = study[0].assign(mri_id=7003 + 3 * rows, person=rows // 2, session=["pre", "post"] * 10)
+    write_tsv(table)
+    titles = [title.format(**table.iloc[k]) for k in rows ^ 1]
+    s.save_cifti("all.dscalar.nii", study[1][rows ^ 1], cortices(), cifti2.ScalarAxis(titles))
+    assert "by their names" in assert_plain("all.dscalar.nii", *role)
+
+
 @pytest.mark.parametrize("first", [0, 1])
 def test_names_that_only_count_are_not_ids(study, first):
     write_tsv(study[0].assign(participant_id=np.arange(20, 0, -1)))

@@ -154,6 +154,25 @@ def test_spss_and_stata_keep_their_labels_and_missing_values(table, name):
     assert "not a readable" in refused(f"{FIT} {name}")
 
 
+def test_a_labelled_scale_is_a_score_and_its_non_answers_are_named(table):
+    labels = {"y": {0: "none", 1: "mild", 2: "bad", 9: "Not assessed"}}
+    coded = table.assign(y=np.r_[9.0, 9, np.arange(22) % 3])
+    pyreadstat.write_sav(coded, "t.sav", variable_value_labels=labels)
+    assert "9 (Not assessed)" in fsgl(f"{FIT} t.sav --out all")
+    fsgl(f"{FIT} t.sav --na-values 9 --out m")
+    write_tsv(coded)
+    fsgl(f"{FIT} subjects.tsv --na-values 9 --out clean --overwrite")
+    assert is_clean("m") and record("m/model.json")["n_subjects"] == 22
+
+
+def test_a_row_of_means_needs_no_label(table):
+    text = Path("subjects.tsv").read_text()
+    Path("odd.tsv").write_text(f"{text}\t{table.y.mean():.2f}\t\n")
+    assert "is skipped" in fsgl(f"{FIT} odd.tsv --out odd") and is_clean("odd")
+    Path("odd.tsv").write_text(f"{text}\t{table.y.mean() + 1:.2f}\t\n")
+    assert "is blank" in refused(f"{FIT} odd.tsv")
+
+
 def test_statas_single_precision_reads_as_typed():
     pd.DataFrame({"id": [1001, 1002], "x": np.float32([0.1, 23.3])}).to_stata("t.dta")
     found = read_table(Path("t.dta"))
