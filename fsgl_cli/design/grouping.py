@@ -60,9 +60,14 @@ class Grouping:
         return int(self.code.max(initial=-1)) + 1
 
     @property
+    def first_rows(self) -> Array:
+        """Each set's, in the order of `code`."""
+        return np.asarray(np.unique(self.code, return_index=True)[1])
+
+    @property
     def set_names(self) -> list[str]:
         """In the order of `code`."""
-        return [str(name) for name in self.spelt[np.unique(self.code, return_index=True)[1]]]
+        return [str(name) for name in self.spelt[self.first_rows]]
 
     def share_between(self, values: Array) -> float:
         """The largest R² of a row of values on the sets, less what chance would give."""

@@ -66,6 +66,10 @@ class StudyDesign:
         """The independent sets: families, or else people. None if they are the rows."""
         return joined([self.columns[name] for name in self.roles.unit_columns])
 
+    def stated(self, sets: Grouping | None) -> Grouping | None:
+        """None if their role was only translated from the older options."""
+        return sets if sets and sets.name not in self.roles.translated else None
+
     def unit_codes(self, rows: Array) -> Array:
         return np.arange(len(rows)) if self.units is None else codes(self.units.code[rows])
 
@@ -177,7 +181,7 @@ class StudyDesign:
             strata, fixed = site.code, (site.name,)
         if units is None:
             return Resampler(strata, np.arange(len(y)), None, fixed)
-        first = np.unique(units.code, return_index=True)[1]  # a unit counts at its first site
+        first = units.first_rows  # a unit counts at its first site
         return Resampler(codes(strata[first][units.code]), units.code, units.name, fixed)
 
     # Permutations
@@ -226,8 +230,8 @@ class StudyDesign:
     def outcome_exchange(
         self, y: Array, are_classes: bool, also_within: Sequence[Grouping] = ()
     ) -> ExchangeabilityBlocks:
-        found, person, units = self.exchange(y, also_within), self.person, self.units
-        has_visits = person and person.name not in self.roles.translated and person.n_sets < len(y)
+        found, person, units = self.exchange(y, also_within), self.stated(self.person), self.units
+        has_visits = person and person.n_sets < len(y)
         if has_visits and units and found.stages[-1].column is None:
             return found.keeping_patterns(y, units, are_classes)
         return found

@@ -81,8 +81,7 @@ def correlation_test(
     shuffles_visits = design.person or (units and units.name in exchange.within)
     if units and shuffles_visits and exchange.stages[-1].column is None:
         parts = np.bincount(units.code, score * values)
-        is_stated = design.person and design.person.name not in design.roles.translated
-        if np.count_nonzero(parts) >= (2 if is_stated else FEWEST_FLIPPED):
+        if np.count_nonzero(parts) >= (2 if design.stated(design.person) else FEWEST_FLIPPED):
             # Centring m units on their mean makes their parts alike, which flips would hide.
             m = Grouping("", exchange.places).distinct(units.code)[exchange.places]
             widened = np.bincount(units.code, score * values * np.sqrt(m / np.maximum(m - 1, 1)))

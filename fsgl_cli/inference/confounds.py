@@ -49,8 +49,8 @@ def _within_sites(
     confound: Covariate, scores: Array, design: StudyDesign
 ) -> tuple[Covariate, Array, bool]:
     """The result compares subjects within sites, so scanner offsets must not dilute a share."""
-    site = design.site
-    if site is None or site.name in design.roles.translated or design.roles.within_person:
+    site = design.stated(design.site)
+    if site is None or design.roles.within_person:
         return confound, scores, False
     if not site.is_divided_by(confound.values):
         return confound, scores, design.sites_are_unseen

@@ -130,10 +130,11 @@ class Scoring:
             at = np.flatnonzero(site.code == k)
             there = Scoring(self.data, self.rows[at])
             values = [there.ranking(r.predicted[..., at]) for r in ranked]
-            own, without = (each[at].sum() for each in errors)
             if self.is_within:  # with slopes from all sites, one site's maps would sway another's
                 alone = [there.within.errors(r.image_score[..., at], there.y) for r in ranked]
                 own, without = np.mean(alone, axis=0).sum(axis=1)
+            else:
+                own, without = (each[at].sum() for each in errors)
             removed = 1 - own / without if without > 1e-9 * errors[1].sum() else None
             rows.append({"site": name, "n": len(at), "error_removed": removed})
             rows[-1][self.data.kind.ranking_score] = defined(float(np.mean(values)))

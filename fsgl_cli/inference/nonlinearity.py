@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.grouping import centred_within, codes
+from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.model.covariates import Coding, products
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.solver.losses import unit_columns
@@ -32,14 +33,21 @@ class LinearityTest:
     data: Phenotypes
 
     @cached_property
+    def _design(self) -> StudyDesign:
+        return self.data.design.take(self.data.rows)
+
+    @cached_property
+    def _lines(self) -> Array:
+        return self.data.nuisance_columns(self.data.rows)
+
+    @cached_property
     def _code(self) -> Array:
-        design = self.data.design.take(self.data.rows)
-        person = design.person if design.roles.within_person else None
+        person = self._design.person if self._design.roles.within_person else None
         return person.code if person else codes(0 * self.data.rows)
 
     def _fitted(self, *more: Array) -> tuple[float, int]:
         data, y = self.data, self.data.y[self.data.rows]
-        columns = unit_columns(np.hstack([data.nuisance_columns(data.rows), *more]))[0]
+        columns = unit_columns(np.hstack([self._lines, *more]))[0]
         columns = centred_within(columns, self._code)
         errors = data.kind.refitted_errors(np.zeros(len(y)), y, self._code, columns)
         return float(errors.sum()), int(np.linalg.matrix_rank(columns, 1e-8))
@@ -55,7 +63,7 @@ class LinearityTest:
         freedom = len(y) - self._code.max() - 1 - n_curved
         if n_curved == n_straight or freedom < FEWEST_FOR_TEST:
             return 1.0
-        units = self.data.design.take(self.data.rows).units
+        units = self._design.units
         independent = units.n_sets / len(y) if units else 1.0
         noise = max(kind.dispersion(curved, freedom), 1e-12 * straight)
         n_slopes = max(len(np.atleast_2d(kind.quantities(y))) - 1, 1)  # for each column

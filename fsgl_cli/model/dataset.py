@@ -46,7 +46,7 @@ class Phenotypes:
         site, person = design.site, design.person
         if not (design.roles.within_person and site and person):
             return columns
-        first = site.code[np.unique(person.code, return_index=True)[1]][person.code]
+        first = site.code[person.first_rows][person.code]
         changing = tuple(c for c in self.covariates if c.name != site.name and not c.lasting)
         paces = replace(self, covariates=changing).coded_covariates(rows)
         return np.hstack([columns, products(first[:, None] == np.unique(first)[1:], paces)])

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.grouping import Grouping
-from fsgl_cli.model.metrics import Scores, as_scores, auc, decisions
+from fsgl_cli.design.grouping import Grouping, codes
+from fsgl_cli.model.metrics import Scores, as_scores, auc, decisions, defined
+from fsgl_cli.model.outcomes import KINDS
 
 
 @dataclass(frozen=True)
@@ -41,10 +42,10 @@ class Threshold:
 
 
 def _auc_within(signed: Array, case: Array, code: Array) -> float | None:
-    """The mean of the sets that have both diagnoses, weighted by size."""
-    each = [(auc(signed[code == k], case[code == k]), np.sum(code == k)) for k in np.unique(code)]
-    known = np.array([pair for pair in each if pair[0] is not None])
-    return float(np.average(known[:, 0], weights=known[:, 1])) if len(known) else None
+    if not len(case):
+        return None
+    no_covariates = np.empty((len(case), 0))
+    return defined(KINDS["logistic"]().ranking_within(signed, case, codes(code), no_covariates)[0])
 
 
 def diagnosis_scores(signed: Array, called: Array, case: Array, site: Grouping | None) -> Scores:

@@ -82,7 +82,7 @@ def _warn_of_matching(options: Model, case: Array, covariates: list[Covariate]) 
         )
 
 
-def _changing(covariates: list[Covariate], design: StudyDesign) -> list[Covariate]:
+def _within_people(covariates: list[Covariate], design: StudyDesign) -> list[Covariate]:
     """Under --within-person, one that never changes can only modify the slopes of those that do."""
     if not (design.roles.within_person and (person := design.person)):
         return covariates
@@ -144,4 +144,4 @@ def read_columns(table: Table, options: Analysis, roles: Roles) -> Columns:
     problems.raise_any()
     if case is not None and isinstance(options, Model) and options.adjust != "both":
         _warn_of_matching(options, case, covariates)
-    return Columns(y, kind, tuple(_changing(covariates, design)), design, diagnosis, case)
+    return Columns(y, kind, tuple(_within_people(covariates, design)), design, diagnosis, case)

@@ -84,7 +84,7 @@ def _check_training(data: Phenotypes, has_folds: bool) -> None:
             f"only {counted(len(data.rows), 'subject')} to train on; at least 3 are needed."
         )
     y, design = data.y[data.rows], data.design.take(data.rows)
-    site = design.site if design.roles.site not in design.roles.translated else None
+    site = design.stated(design.site)
     if design.roles.within_person and design.person and design.person.is_constant(y):
         raise DataError(
             f"'{data.kind.name}' never changes within a person, so --within-person has nothing to "

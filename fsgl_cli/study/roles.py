@@ -128,7 +128,7 @@ def _families(table: Table, family: Grouping, person: Grouping) -> Grouping:
                 f"(line {table.lines[row]}). Mend '{family.name}', or if these are different "
                 f"people, give each their own value in '{person.name}'."
             )
-    own_first = np.unique(person.code, return_index=True)[1][person.code]
+    own_first = person.first_rows[person.code]
     return family.take(
         np.array([of_person.get(*each) for each in zip(person.labels, own_first, strict=True)])
     )
@@ -171,8 +171,8 @@ def with_two_scans(cohort: Cohort, roles: Roles, side: Array) -> Cohort:
 
 
 def check_sites(table: Table, design: StudyDesign) -> None:
-    site, person = design.site, design.person
-    if site is None or site.name in design.roles.translated:
+    site, person = design.stated(design.site), design.person
+    if site is None:
         return
     lone = site.distinct(person.code if person else np.arange(len(site.code))) < 2
     if lone.all():

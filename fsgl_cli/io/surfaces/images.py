@@ -140,7 +140,7 @@ def _check_maps(parts: Sequence[MapFile]) -> None:
         )
 
 
-def _every_vertex(meshes: Sequence[Mesh]) -> BrainModels:
+def whole_meshes(meshes: Sequence[Mesh]) -> BrainModels:
     return every_vertex(*((mesh.structure, len(mesh)) for mesh in meshes))
 
 
@@ -149,7 +149,7 @@ def on_meshes(path: Path, parts: Sequence[MapFile], meshes: Sequence[Mesh]) -> S
         check_side(part.path, part.structure, mesh.side, mesh.path)
         _check_count(part.path, part.n_values, mesh)
     _check_maps(parts)
-    return SurfaceImage(path, tuple(parts), _every_vertex(meshes))
+    return SurfaceImage(path, tuple(parts), whole_meshes(meshes))
 
 
 def _single_file(path: Path, kind: Format, meshes: Sequence[Mesh]) -> SurfaceImage:
@@ -161,7 +161,7 @@ def _single_file(path: Path, kind: Format, meshes: Sequence[Mesh]) -> SurfaceIma
         sizes = [len(mesh) for mesh in meshes]
         found = _open_file(path, kind, meshes[0], sizes[1], sum(sizes))
         if found.n_values == sum(sizes):
-            return SurfaceImage(path, (found,), _every_vertex(meshes))
+            return SurfaceImage(path, (found,), whole_meshes(meshes))
         side = Side.of_structure(found.structure) or side
         if side is None and found.n_values not in sizes:
             _check_count(path, found.n_values, meshes[0])

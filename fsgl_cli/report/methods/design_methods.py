@@ -38,7 +38,7 @@ def folds(data: Phenotypes, count: int, drawn: bool = False) -> str:
     kind = "stratified on the outcome"
     if own and not drawn:
         kind = f"given by {own.name}"
-    elif site and not design.roles.new_sites and site.name not in design.roles.translated:
+    elif site and design.stated(site) and not design.roles.new_sites:
         kind = f"stratified on {site.name} and the outcome"
     whole = " and each ".join(sets.name for sets in design.kept_whole)
     return f"{count} folds ({kind}{f', keeping each {whole} whole' * bool(whole)})"

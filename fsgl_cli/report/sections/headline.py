@@ -40,7 +40,7 @@ def _people(number: int) -> str:
 
 def who(design: StudyDesign, n_rows: int) -> str:
     """As in '175 people from 4 sites'. Rows are called people only if none are scans of one."""
-    units, site, stated = design.units, design.site, not design.roles.translated
+    units, site, stated = design.units, design.stated(design.site), not design.roles.translated
     if units and {*design.roles.unit_columns} & {*design.roles.translated}:
         count = f"{n_rows:,} observations ({counted(units.n_sets, 'set')} of {units.name})"
         count = counted(n_rows, "subject") if units.n_sets == n_rows else count
@@ -50,7 +50,7 @@ def who(design: StudyDesign, n_rows: int) -> str:
         count = count if n_people == n_rows else f"{n_rows:,} scans of {_people(n_people)}"
         if units and units.n_sets < n_people:
             count += f" in {units.n_sets:,} {'family' if units.n_sets == 1 else 'families'}"
-    if site and site.name not in design.roles.translated:
+    if site:
         count += f" from {counted(site.n_sets, 'new site' if design.sites_are_unseen else 'site')}"
     return count
 

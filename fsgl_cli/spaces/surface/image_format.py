@@ -11,8 +11,7 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, counted
 from fsgl_cli.io.images.masks import NEARLY_EXACT, without_noise
-from fsgl_cli.io.surfaces.brain_models import every_vertex
-from fsgl_cli.io.surfaces.images import SurfaceImage, open_surface_image
+from fsgl_cli.io.surfaces.images import SurfaceImage, open_surface_image, whole_meshes
 from fsgl_cli.io.surfaces.map_file import LabelNames
 from fsgl_cli.io.surfaces.meshes import read_meshes
 from fsgl_cli.notices import notify
@@ -120,7 +119,7 @@ class Surfaces(MeshFormat):
 
     def open_mask(self, path: Path | None, role: str = "a mask") -> Mask[Surface]:
         if path is None:
-            models = every_vertex(*((mesh.structure, len(mesh)) for mesh in self.meshes))
+            models = whole_meshes(self.meshes)
             whole = Surface(self, models, models.keys, masked=False)
             return Mask(MaskFiles(self.path, self.files), whole)
         image = self.open_map(path, role)
