@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from fsgl_cli import figures
@@ -37,3 +38,8 @@ def study():
 @pytest.fixture
 def runs():
     return make_runs()
+
+
+@pytest.fixture
+def normal():
+    return np.random.default_rng(0).standard_normal

@@ -36,11 +36,6 @@ def block(z):
 LOW, MIDDLE, HIGH = block(0), block(3), block(6)
 
 
-@pytest.fixture
-def normal():
-    return np.random.default_rng(0).standard_normal
-
-
 def maps_with(normal, *sources):
     """Noise, with each source added to its block."""
     return normal((N, LOW.size)) + sum(np.outer(values, where) for values, where in sources)

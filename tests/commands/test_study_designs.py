@@ -32,11 +32,6 @@ PERSON, SITE = np.arange(120) // 4, np.arange(120) // 30
 SPLIT = np.where(np.arange(120) % 30 < 20, "train", "test")
 
 
-@pytest.fixture
-def normal():
-    return np.random.default_rng(0).standard_normal
-
-
 def test_permutations_stay_within_the_folds_column(normal):
     write_study(normal((120, 32)) + SITE[:, None], y=3 * SITE + normal(120), site=SITE)
     output = fsgl(f"evaluate {FIXED} --fold-column site --permutations 19 --out e")
