@@ -7,11 +7,21 @@ from functools import cached_property
 import nibabel as nib
 import numpy as np
 
-from benchmarks import data, peers, product, search, solver, surfaces, whole_command
+from benchmarks import (
+    data,
+    peers,
+    permutations,
+    product,
+    quick_search,
+    search,
+    solver,
+    surfaces,
+    whole_command,
+)
 from benchmarks.localization import tables as localization
 from benchmarks.measure import measure, measure_in_turn, ratio, record, run_command
 
-REAL_CASES = ["command", "solver", "search", "memory"]  # these need the folder of public maps
+REAL_CASES = ["command", "permutations", "solver", "search", "quick", "memory"]  # need --data
 CASES = ["compile", "cold", "surfaces", "localize"]
 OPTIONAL = ["cv", "adaptive", "paths", "pairs", "seedmap", "groups", "scores", "pipeline"]
 ONE_PAIR = {"pairs": [(0.2, 0.8)], "n_lams": 10}
@@ -155,6 +165,13 @@ class Bench:
 
     def search(self):
         search.staged_against_full(self.public)
+
+    def quick(self):
+        quick_search.test_errors(self.public)
+        quick_search.power(self.public)
+
+    def permutations(self):
+        permutations.against_release(self.public, self.scratch)
 
     def memory(self):
         whole_command.memory(self.public, self.scratch / "large")

@@ -7,6 +7,8 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
 ROWS = []
@@ -15,6 +17,15 @@ ROWS = []
 def _peak_mb(pid="self"):
     found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
     return int(found[1]) / 1024 if found else 0.0
+
+
+def _held_mb(pid):
+    """By a process and its workers, with shared pages counted once."""
+    with suppress(OSError, TypeError):
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        own = re.search(r"Pss:\s*(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text())[1]
+        return int(own) / 1024 + sum(map(_held_mb, children))
+    return 0.0
 
 
 def timed(function, repeats=1):
@@ -65,12 +76,17 @@ def run_command(*arguments, module="fsgl_cli", **environment):
     start, peak = time.perf_counter(), 0.0
     command = [sys.executable, "-m", module, *map(str, arguments)]
     process = subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.DEVNULL)
-    while process.poll() is None:
-        peak = max(peak, _peak_mb(process.pid))
+    for tick in count():
+        ended, status, used = os.wait4(process.pid, os.WNOHANG)
+        if ended:
+            break
+        peak = max(peak, _peak_mb(process.pid), _held_mb(process.pid) if tick % 10 == 0 else 0)
         time.sleep(0.05)
+    process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         raise RuntimeError(f"{command} failed")
-    return {"seconds": time.perf_counter() - start, "peak_mb": peak}
+    seconds, cpu = time.perf_counter() - start, used.ru_utime + used.ru_stime
+    return {"seconds": seconds, "cpu": cpu, "peak_mb": peak}
 
 
 def ratio(name, value, target=""):

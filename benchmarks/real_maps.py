@@ -4,6 +4,7 @@ The folder holds `pain/` and `stroke/`, each with `mask.nii.gz` and `subjects.ts
 """
 
 import csv
+from functools import cache
 from pathlib import Path
 
 import nibabel as nib
@@ -17,6 +18,7 @@ N_GROUPS = 50
 STAND_IN_SIZE, STAND_IN_FWHM = 115, 12.0  # the subjects and the smoothness (mm) of a PET study
 
 
+@cache
 def read(folder, column=None, wanted=(), fwhm=0.0):
     """The maps and table of the rows whose `column` is in `wanted`, and the mask."""
     with open(folder / "subjects.tsv", newline="") as stream:

@@ -1,4 +1,4 @@
-"""Whether the staged search chooses as the full search does, on varied parts of real maps."""
+"""The quick and the staged search beside slower ones, on varied parts of real maps."""
 
 import time
 from dataclasses import replace
@@ -18,7 +18,7 @@ ALLOWED_EXCESS = 0.005
 
 
 @cache
-def _maps(data, name, fwhm=0.0):
+def real_set(data, name, fwhm=0.0):
     folder = data / name
     if not (folder / "maps.nii.gz").exists():
         return real_maps.read(folder, fwhm=fwhm)
@@ -29,7 +29,7 @@ def _maps(data, name, fwhm=0.0):
 
 def _task(name, column, levels=(), fwhm=0.0):
     def load(data):
-        X, table, mask = _maps(data, name, fwhm)
+        X, table, mask = real_set(data, name, fwhm)
         y = table[column].astype(str)
         rows = np.isin(y, levels) if levels else slice(None)
         return Cohort(X[rows], y[rows] if levels else y.astype(float), mask, None)

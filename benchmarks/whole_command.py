@@ -1,9 +1,8 @@
-"""The default `fsgl fit`, report included: beside nilearn, on two cores, and its memory."""
+"""The default `fsgl fit`, report included: beside nilearn, and its memory and evaluate's."""
 
 import json
 import time
 import warnings
-from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -16,15 +15,13 @@ TEST_EVERY = 4  # pairs of maps, of which one is held out
 RUNS = {
     "default": [],
     "no groups": [],
-    "full search": ["--search=full"],
     "blend": ["--blend"],
 }
-MORE_RUNS = {"pain": ("full search", "blend"), "stroke": ("full search", "blend")}
-CORE_PAIRS = 3  # of runs on one core and on two, whose ratio varies more than the others
+MORE_RUNS = {"pain": ("blend",), "stroke": ("blend",)}
 LARGE = 5_400, 100_000  # subjects and voxels: 2.16 GB as float32
 
 
-def _write(cohort, folder):
+def write_with_test(cohort, folder):
     """With a test set. The pain maps' rows are sorted by condition, and then by person."""
     data.write_cohort(cohort, folder)
     header, *rows = (folder / "subjects.tsv").read_text().splitlines()
@@ -75,29 +72,11 @@ def nilearn_decoder(name, folder, y, test):
     return {"seconds": seconds, "note": test_score(score, y[test])}
 
 
-def _cohorts(public):
-    pain = real_maps.pain(public)
-    yield "pain", pain
-    yield "pain, squared loss", replace(pain, y=1.0 * (pain.y == "heat"))
-    yield from ((name, make(public)) for name, make in real_maps.SETS.items() if name != "pain")
-
-
-def _second_core(cohort, folder):
-    gains = []
-    for k in range(CORE_PAIRS):
-        one, two = (
-            record(f"pain: fsgl fit {jobs}", _fit(cohort, folder, f"{k}{jobs}", jobs))["seconds"]
-            for jobs in ("--jobs=1", "--jobs=2")
-        )
-        gains.append(one / two)
-    ratio("pain: median gain from a second core", float(np.median(gains)), "1.8")
-
-
 def against_nilearn(public, scratch):
     run_command(module="fsgl_cli.solver.warmup")
-    for name, cohort in _cohorts(public):
-        folder = scratch / name.replace(",", "")
-        test, ours = _write(cohort, folder), {}
+    for name, make in real_maps.SETS.items():
+        cohort, folder = make(public), scratch / name
+        test, ours = write_with_test(cohort, folder), {}
         for label in ("default", "no groups", *MORE_RUNS.get(name, ())):
             options = RUNS[label]
             found = _fit(cohort, folder, label, *options) | _scored(cohort, test, folder / label)
@@ -105,11 +84,9 @@ def against_nilearn(public, scratch):
         frem = measure(f"{name}: FREM", nilearn_decoder, "FREM", folder, cohort.y, test)
         measure(f"{name}: ridge Decoder", nilearn_decoder, "ridge", folder, cohort.y, test)
         for label in ("default", "no groups"):
-            ratio(f"{name}: {label} over FREM", ours[label] / frem["seconds"], "at most 0.5")
+            ratio(f"{name}: {label} over FREM", ours[label] / frem["seconds"], "at most 0.3")
         if "blend" in ours:
             ratio(f"{name}: blend over default", ours["blend"] / ours["default"], "at most 1.3")
-        if name == "pain":
-            _second_core(cohort, folder)
 
 
 def memory(public, folder):
@@ -125,10 +102,13 @@ def memory(public, folder):
     data.write_cohort(data.Cohort(X, y, mask, 1 + np.arange(n_voxels) // 2000), folder, "nii")
     size = X.nbytes
     del X
-    found = run_command(
-        "fit", f"--subjects={folder}/subjects.tsv", f"--mask={folder}/mask.nii.gz", "--quiet",
-        "--outcome=score", "--gamma=0.8,1", "--lambda=1500", "--folds=3", "--cv-tol=0.01",
-        "--tol=0.01", "--jobs=2", f"--out={folder}/model",
-    )  # fmt: skip
-    record(f"{size / 1e9:.2f} GB of maps: fsgl fit, two jobs", found)
-    ratio("peak memory over 3 x the maps + 1 GB", found["peak_mb"] * 2**20 / (3 * size + 1e9), "1")
+    for command, more in (("fit", []), ("evaluate", ["--permutations=1", "--shard=2/2"])):
+        found = run_command(
+            command, f"--subjects={folder}/subjects.tsv", f"--mask={folder}/mask.nii.gz", "--quiet",
+            "--outcome=score", "--gamma=0.8,1", "--lambda=1500", "--folds=3", "--cv-tol=0.01",
+            "--tol=0.01", "--jobs=2", f"--out={folder}/{command}", *more,
+        )  # fmt: skip
+        record(f"{size / 1e9:.2f} GB of maps: fsgl {command}, two jobs", found)
+        ratio(
+            "peak memory over 3 x the maps + 1 GB", found["peak_mb"] * 2**20 / (3 * size + 1e9), "1"
+        )

@@ -71,8 +71,17 @@ class Batches(NamedTuple):
     get_ready: Callable[[Any], None]  # builds that data, given an item of the run
 
 
+class Stops(NamedTuple):
+    """Places at which a runner may end early, and give only the results before them."""
+
+    ends: list[int]
+    has_ended: Callable[[list[Result]], bool]
+
+
 class Items(list[Any]):
     """With advice on how to share them out, which cannot change a result."""
 
     undivided: bool = False  # any shard does them all, because later tasks wait for them all
     batches: Batches | None = None
+    stops: Stops | None = None
+    unusual: frozenset[int] = frozenset()  # the places of items whose time foretells no other's

@@ -56,7 +56,7 @@ class Sample:
 
 
 @cache
-def _read(folder: Path, step: int):
+def read_maps(folder: Path, step: int):
     with open(folder / "subjects.tsv", newline="") as stream:
         rows = list(csv.DictReader(stream, delimiter="\t"))
     thinned = (slice(None, None, step),) * 3
@@ -72,7 +72,7 @@ def _read(folder: Path, step: int):
 
 def split(data: Path, task: Task, seed: int, step: int = 1) -> tuple[Sample, Sample]:
     """The training and the test subjects. Volumes keep every `step`th voxel along each axis."""
-    X, table, mask = _read(data / task.folder, 1 if task.folder in SLICES else step)
+    X, table, mask = read_maps(data / task.folder, 1 if task.folder in SLICES else step)
     cells = table[task.outcome]
     kept = np.isin(cells, task.classes) if task.classes else ~np.isin(cells, ("", "n/a"))
     y = np.searchsorted(task.classes, cells[kept]) if task.classes else cells[kept].astype(float)

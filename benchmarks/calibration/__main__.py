@@ -83,6 +83,10 @@ def faults(rates, n, n_checks):
 
 PLAIN = [(row, {}) for row in (*ROWS, *VARIED)]
 BLEND = {"blend": True, "lams": (6.0, 12.0)}
+QUICK = [  # on both sides of the size from which folds are drawn without the outcome
+    Row("independent"), Row("independent", TWO_CLASSES), Row("families"),
+    Row("8 sites"), Row("20 new sites"), Row("within 4 visits"),
+]  # fmt: skip
 TABLES = {
     "evaluate": (
         evaluate_row,
@@ -91,6 +95,7 @@ TABLES = {
             (Row("families"), {"repeats": 3}),
             (Row("8 new sites"), BLEND),
             (Row("within 4 visits", TWO_CLASSES), BLEND),
+            *((row, {"search": "quick"}) for row in QUICK),
         ],
     ),
     "test-set": (
@@ -114,6 +119,7 @@ def table(name, arguments):
         if k == 0:
             print("design", "outcome", "options", *rates, sep="\t")
         named = ["age"] * row.age + ["ComBat"] * row.combat + ["blend"] * ("blend" in options)
+        named += ["quick search"] * ("search" in options)
         named += [f"{key}={options[key]:g}" for key in ("repeats", "times") if key in options]
         cells = ("n/a" if rate is None else f"{100 * rate:.1f}" for rate in rates.values())
         print(row.design, row.outcome, ", ".join(named) or "none", *cells, sep="\t", flush=True)

@@ -5,7 +5,8 @@ import numpy as np
 from benchmarks.calibration.prediction import PERMUTATIONS, PLANTED
 from benchmarks.calibration.studies import Population
 from fsgl_cli.inference.localization.ensemble import Ensemble
-from fsgl_cli.inference.null import PermutationNull, permutation_p
+from fsgl_cli.inference.null import PermutationNull
+from fsgl_cli.inference.stopping import permutation_p
 from fsgl_cli.model.spec import Method, ModelSpec
 
 N_PAIRS = 1  # of half-samples; more would only make the same test steadier, and slower

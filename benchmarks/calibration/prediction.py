@@ -7,10 +7,11 @@ from fsgl_cli.errors import DataError
 from fsgl_cli.inference.headline import Predicted, Scoring
 from fsgl_cli.inference.nested import cross_validate_nested, relative_loss
 from fsgl_cli.inference.nested_scores import NestedScores
-from fsgl_cli.inference.null import PermutationNull, permutation_p
+from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.inference.outer_folds import NestedCV, NestedFolds, fold_errors
+from fsgl_cli.inference.stopping import permutation_p
 from fsgl_cli.model.linear import prediction
-from fsgl_cli.model.spec import Method, ModelSpec
+from fsgl_cli.model.spec import Method, ModelSpec, methods_of, pairs_of
 from fsgl_cli.model.tuning.training import train
 from fsgl_cli.tasks import in_process
 
@@ -21,8 +22,13 @@ TUNED = {"lams": (64.0, 24.0, 9.0, 3.0)}
 
 
 def spec_of(row, **changes):
-    """A weak, fixed penalty: empty models would tie, and hide any excess of false alarms."""
+    """A weak, fixed penalty: empty models would tie, and hide any excess of false alarms.
+
+    With a `search`, it is the default pairs and lambdas instead.
+    """
     fixed = {"lams": (6.0,), "tol": 1e-2, "cv_tol": 1e-2, "preparation": row.settings} | changes
+    if "search" in changes:
+        return ModelSpec(methods_of(pairs_of((), (), False), False), **fixed | {"lams": None})
     fixed["lams"] = tuple(lam / (1 if row.outcome == "score" else 2) for lam in fixed["lams"])
     return ModelSpec((Method("fsgl", 1.0, 0.5),), **fixed)
 
@@ -52,7 +58,8 @@ def is_significant(data, spec, folds):
 
 def evaluated(row, seed, planted, repeats=1, **changes):
     data = Population(row, PLANTED * planted, [seed, 0]).draw()
-    return is_significant(data, spec_of(row, **changes), NestedFolds(2, 2, seed, repeats))
+    spec = spec_of(row, **changes)
+    return is_significant(data, spec, NestedFolds.suited_to(data, spec, 2, 2, seed, repeats))
 
 
 def predicted(model, alone, data):
@@ -74,7 +81,11 @@ def headline(row, seed, planted, repeats=1, **changes):
     population = Population(row, PLANTED * planted, [seed, 3])
     data, spec = population.draw(), spec_of(row, **changes | TUNED)
     nested = NestedCV(
-        data, spec, NestedFolds(5, 3, seed, repeats), PermutationNull.of(data), with_ridge=False
+        data,
+        spec,
+        NestedFolds.suited_to(data, spec, 5, 3, seed, repeats),
+        PermutationNull.of(data),
+        with_ridge=False,
     )
     found = NestedScores(cross_validate_nested(nested, 0, in_process)).headline
     if not planted:

@@ -12,12 +12,14 @@ from fsgl_cli.inference.confounds import check_confounds
 from fsgl_cli.inference.nested import Evaluation, cross_validate_nested, relative_loss
 from fsgl_cli.inference.nested_scores import NestedScores
 from fsgl_cli.inference.outer_folds import NestedCV
+from fsgl_cli.inference.stopping import NEVER, StoppingRule
 from fsgl_cli.io.files import json_bytes
 from fsgl_cli.io.tables.table import as_rows
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Evaluate
 from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.study import specs
+from fsgl_cli.study.checks.design import USUAL_LEVEL
 from fsgl_cli.study.inputs import StudyInputs, Upstream
 from fsgl_cli.study.loading import load_study
 from fsgl_cli.study.plans.analyses import EvaluatePlan, plan_evaluate
@@ -94,9 +96,10 @@ def _compute(plan: EvaluatePlan, options: Evaluate, run: TaskRunner) -> Output:
     )
     data = study.data
     specs.warn_of_missing_groups(plan.spec, study)
+    rule = StoppingRule(USUAL_LEVEL) if options.stop_early else NEVER
     with about(cohort.table.path):
         nested = NestedCV(data, plan.spec, plan.folds, plan.null, columns.case)
-        found = cross_validate_nested(nested, options.permutations, run)
+        found = cross_validate_nested(nested, options.permutations, run, rule)
     run.finish()
     from fsgl_cli.report.pages.evaluation import EvaluateFindings, evaluate_page
 
@@ -104,7 +107,7 @@ def _compute(plan: EvaluatePlan, options: Evaluate, run: TaskRunner) -> Output:
     scoring = NestedScores(found)
     scores, folds = scoring.all(), _fold_rows(scoring)
     sites = found.scoring.site_rows(scoring.errors, scoring.ranked)
-    image_scores = np.array([repeat.image_score for repeat in found.pooled])
+    image_scores = np.array([data.given_covariates(r.image_score, data.rows) for r in found.pooled])
     checks = check_confounds(image_scores, plan.confounds, data.design, options.random_seed)
     tables = {
         "predictions.tsv": _prediction_rows(plan.inputs, found),

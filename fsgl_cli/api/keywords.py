@@ -75,7 +75,7 @@ class _FitEvaluate(TypedDict, total=False):
     n_lambdas: "int | None"
     folds: "int | None"
     select: "Literal['min', '1se'] | None"
-    search: "Literal['staged', 'full'] | None"
+    search: "Literal['quick', 'staged', 'full'] | None"
     tol: "float | None"
     cv_tol: "float | None"
     solver: "Literal['auto', 'reference'] | None"
@@ -95,6 +95,7 @@ class _PredictEvaluate(TypedDict, total=False):
 
 class _EvaluateLocalize(TypedDict, total=False):
     permutations: "int | None"
+    stop_early: "bool | None"
 
 
 class FitKeywords(

@@ -7,6 +7,7 @@ from fsgl_cli.errors import about, counted
 from fsgl_cli.execution.runner import TaskRunner
 from fsgl_cli.inference.localization.ensemble import Ensemble
 from fsgl_cli.inference.localization.significance import localize
+from fsgl_cli.inference.stopping import NEVER, StoppingRule
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Localize
 from fsgl_cli.report.map_tables import region_table
@@ -31,7 +32,8 @@ def _compute(plan: LocalizePlan, options: Localize, run: TaskRunner) -> Output:
             f"The class '{level}' could not be tested, because the covariates or the sets within "
             "which permutations stay explain it fully. Its empty map is no evidence."
         )
-    found = localize(ensemble, len(features), options.permutations, run)
+    rule = StoppingRule(options.level) if options.stop_early else NEVER
+    found = localize(ensemble, len(features), options.permutations, run, rule)
     run.finish()
     from fsgl_cli.report.pages.localization import LocalizeFindings, localize_page
 

@@ -145,7 +145,8 @@ def _compute(plan: PredictPlan, seed: int, run: TaskRunner) -> Output:
         _warn_of_training_subjects(plan)
         files["metrics.json"] = json_bytes(scores)
     design = data.design if plan.design_is_known else None
-    checks = check_confounds(found.image_score[None], plan.confounds, design, seed)
+    image_score = data.given_covariates(found.image_score, data.rows)
+    checks = check_confounds(image_score[None], plan.confounds, design, seed)
     tables = {"confusion.tsv": held_out.confusion, "sites.tsv": held_out.sites} if held_out else {}
     files |= table_files(tables | {"confounds.tsv": [check.row for check in checks]})
     scored = Scored(
@@ -157,6 +158,7 @@ def _compute(plan: PredictPlan, seed: int, run: TaskRunner) -> Output:
         plan.case,
         model.threshold.signed(found.predicted) if model.threshold else None,
         data.design.columns.get(held_out.within["column"]) if held_out else None,
+        held_out.ranked if held_out else None,
     )
     findings = PredictFindings(
         model, rows, scored, scores, held_out, checks, map_checks, data.design, unscored

@@ -9,8 +9,44 @@ from contextlib import contextmanager
 from fsgl_cli.notices import log
 
 
+class Pace:
+    """The time that is left, from how long the usual tasks have taken so far."""
+
+    def __init__(self, n_usual: int, at_once: int | None, may_end_early: bool) -> None:
+        """On a cluster, the number of tasks that run `at_once` shows only as they finish."""
+        self.n_left, self.at_once, self.may_end_early = n_usual, at_once, may_end_early
+        self.start, self.busy = time.monotonic(), 0.0
+        self.times: list[float] = []
+
+    def note(self, seconds: float, is_usual: bool) -> None:
+        self.busy += seconds
+        if is_usual:
+            self.times.append(seconds)
+            self.n_left -= 1
+
+    @property
+    def seconds_left(self) -> float | None:
+        if not self.times or not self.n_left:
+            return None
+        at_once = self.at_once or max(self.busy / (time.monotonic() - self.start), 1.0)
+        return sum(self.times) / len(self.times) * self.n_left / min(at_once, self.n_left)
+
+    def __str__(self) -> str:
+        if (left := self.seconds_left) is None:
+            return ""
+        return f"{'up to ' * self.may_end_early}about {duration(left)} left"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
 @contextmanager
-def progress(label: str, total: int, reused: int = 0) -> Iterator[Callable[[], None]]:
+def progress(
+    label: str, total: int, reused: int = 0, pace: Pace | None = None
+) -> Iterator[Callable[[], None]]:
     """Yields the function to call after each finished piece."""
     if reused:
         log.info("%s: %d of %d reused", label, reused, total)
@@ -18,10 +54,11 @@ def progress(label: str, total: int, reused: int = 0) -> Iterator[Callable[[], N
         from rich.console import Console
         from rich.progress import MofNCompleteColumn, Progress
 
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        *usual, remaining = Progress.get_default_columns()
+        columns = (*usual, MofNCompleteColumn(), "{task.fields[pace]!s}" if pace else remaining)
         # Without a thread to refresh it, since workers cannot be forked beside one.
         with Progress(*columns, console=Console(stderr=True), auto_refresh=False) as bar:
-            task = bar.add_task(f"{label:<18}", total=total, completed=reused)
+            task = bar.add_task(f"{label:<18}", total=total, completed=reused, pace=pace)
             yield lambda: bar.update(task, advance=1, refresh=True)
         return
     if reused < total:
@@ -33,6 +70,7 @@ def progress(label: str, total: int, reused: int = 0) -> Iterator[Callable[[], N
         done, now = done + 1, time.monotonic()
         if done in (total, reused + 1) or now - shown >= 10:
             shown = now
-            log.info("%s: %d/%d (%.0f s)", label, done, total, now - start)
+            left = f"; {pace}" if pace and str(pace) else ""
+            log.info("%s: %d/%d (%.0f s%s)", label, done, total, now - start, left)
 
     yield advance

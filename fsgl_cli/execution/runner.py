@@ -1,6 +1,7 @@
 """Runs the tasks that the cache lacks, on any back end, and stores each result as it arrives."""
 
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import cache, partial
 from pathlib import Path
@@ -12,11 +13,11 @@ from fsgl_cli.execution.cores import granted_cores
 from fsgl_cli.execution.entries import load, store
 from fsgl_cli.execution.keys import key_of
 from fsgl_cli.execution.local import LocalWorkers, dealt
-from fsgl_cli.execution.progress import progress
+from fsgl_cli.execution.progress import Pace, progress
 from fsgl_cli.execution.running_sum import Checkpoint, RunningSum
 from fsgl_cli.execution.threads import in_threads
 from fsgl_cli.options.running import Everywhere
-from fsgl_cli.tasks import Items, Result, Task, call
+from fsgl_cli.tasks import Items, Result, Stops, Task, call
 
 # Results that arrive out of turn wait in memory, so `add_up` hands out only a few at a time.
 AHEAD_A_WORKER, AHEAD_ON_DASK = 4, 16
@@ -32,6 +33,11 @@ def _attempt(task: Task, shared: Any, numbered: tuple[int, Any]) -> tuple[int, R
     except InputError as error:
         error.__cause__ = error.__context__ = None  # a library's own error may not pickle
         return numbered[0], error
+
+
+def _timed_attempt(task: Task, shared: Any, numbered: tuple[int, Any]) -> tuple[Any, float]:
+    start = time.monotonic()
+    return _attempt(task, shared, numbered), time.monotonic() - start
 
 
 class TaskRunner:
@@ -77,16 +83,14 @@ class TaskRunner:
         if self.shard is not None and len(items) > 1 and not advised.undivided:
             share = share[self.shard.number - 1 :: self.shard.total]
         todo = [(k, items[k]) for k in share if finished_result(k) is None]
-        problems = Problems()
-        with progress(label, len(share), len(share) - len(todo)) as advance:
-            if todo:
-                work = partial(_attempt, task)
-                if advised.batches and isinstance(self.workers, LocalWorkers):
-                    finished = in_threads(partial(work, shared), todo, advised.batches, self.jobs)
-                else:
-                    finished = self.workers.run(work, shared, shared_key, todo)
-                with closing(finished):
-                    for k, outcome in finished:
+        problems, stops, start = Problems(), advised.stops or Stops([], bool), 0
+        at_once = self.jobs if isinstance(self.workers, LocalWorkers) else None
+        pace = Pace(sum(k not in advised.unusual for k, _ in todo), at_once, bool(stops.ends))
+        with progress(label, len(share), len(share) - len(todo), pace) as advance:
+            for end in [*(end for end in stops.ends if end < len(items)), len(items)]:
+                some, start = [(k, item) for k, item in todo if start <= k < end], end
+                with closing(self._timed(task, shared, shared_key, some, advised)) as finished:
+                    for (k, outcome), seconds in finished:
                         if isinstance(outcome, InputError):
                             problems.add(str(outcome))
                             if not keep_going:
@@ -95,7 +99,12 @@ class TaskRunner:
                             store(entry(k), outcome)
                         else:
                             in_memory[k] = outcome
+                        pace.note(seconds, k not in advised.unusual)
                         advance()
+                if end < len(items):  # other shards may not have done their part yet
+                    known = [r for k in range(end) if (r := finished_result(k)) is not None]
+                    if len(known) == end and stops.has_ended(known):
+                        break
         problems.raise_any()
 
         def result(k: int) -> Result:
@@ -104,7 +113,16 @@ class TaskRunner:
                 raise ShardFinished
             return call(task, shared, items[k]) if found is None else found
 
-        return map(result, range(len(items)))
+        return map(result, range(end))
+
+    def _timed(
+        self, task: Task, shared: Any, key: str, todo: list[tuple[int, Any]], advised: Items
+    ) -> Generator[tuple[tuple[int, Result | InputError], float], None, None]:
+        work = partial(_timed_attempt, task)
+        if todo and advised.batches and isinstance(self.workers, LocalWorkers):
+            yield from in_threads(partial(work, shared), todo, advised.batches, self.jobs)
+        elif todo:
+            yield from self.workers.run(work, shared, key, todo)
 
     def add_up(
         self, task: Task, shared: Any, items: Sequence[Any], label: str, total: RunningSum

@@ -10,7 +10,7 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.design.grouping import Grouping, codes, set_means
 from fsgl_cli.design.study_design import StudyDesign
-from fsgl_cli.inference.null import permutation_p
+from fsgl_cli.inference.stopping import permutation_p
 from fsgl_cli.model.covariates import Covariate, explained_share, left_inverse, unexplained_by
 from fsgl_cli.model.metrics import pearson, varies
 from fsgl_cli.solver.losses import unit_columns

@@ -76,7 +76,8 @@ class Scoring:
             sets = self.within.sets
             shared_levels = np.sum(sets.distinct(unit) > 1) if sets else 1
             spent = int(shared_levels) + self.within.columns.shape[1]
-        return Jackknife.of(unit, design.site if design.sites_are_unseen else None, spent)
+        sites = design.site if design.sites_are_unseen else None
+        return Jackknife.of(unit, sites, spent, self.data.kind.is_classes)
 
     def cross_validated_interval(
         self, errors: tuple[Array, Array], trained_share: float

@@ -25,6 +25,9 @@ class HeldOut:
     tested: Tested | None  # behind the p value, if subjects are not independent
     confusion: list[dict[str, Any]]
     sites: list[dict[str, Any]]
+    ranked: tuple[
+        Array, Array
+    ]  # the predictions with the images and without, as the AUC takes them
 
     def without_inference(self) -> "HeldOut":
         """For subjects of whom it is not known how they depend on each other."""
@@ -85,4 +88,5 @@ def score_held_out(
         tested,
         kind.confusion(found.predicted, found.observed),
         scoring.site_rows(errors, ranked),
+        (within.comparable(found.predicted), within.comparable(without)),
     )

@@ -1,26 +1,27 @@
 """Nested cross-validation of the real outcome and of its permutations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from itertools import pairwise
 
 import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.inference.headline import Scoring
-from fsgl_cli.inference.null import permutation_p
 from fsgl_cli.inference.outer_folds import (
     FoldErrors,
     FoldPredictions,
     NestedCV,
+    OuterFold,
     RealFold,
     nested_task,
 )
+from fsgl_cli.inference.stopping import NEVER, StoppingRule
 from fsgl_cli.inference.within import WithinSetScores
-from fsgl_cli.tasks import Runner
+from fsgl_cli.tasks import Items, Result, Runner
 
-Item = TypeVar("Item")
+SHARING = 20  # permutations that go through one fold before any goes through the next
 
 
 def _in_row_order(rows: Sequence[Array], parts: Sequence[Array]) -> Array:
@@ -48,6 +49,7 @@ class Evaluation:
     nested: NestedCV
     repeats: list[list[RealFold]]  # each fold by fold
     permuted: list[list[FoldErrors]]
+    rule: StoppingRule = NEVER
 
     @cached_property
     def scoring(self) -> Scoring:
@@ -92,20 +94,52 @@ class Evaluation:
 
     @property
     def p(self) -> float:
-        return permutation_p(-self.statistic, -self.null)
+        return self.rule.p(-self.statistic, -self.null)
+
+    @property
+    def has_ended_early(self) -> bool:
+        return self.rule.end(-self.statistic, -self.null) is not None
 
 
-def _pieces(items: list[Item], count: int) -> list[list[Item]]:
-    size = len(items) // count
-    return [items[k * size : (k + 1) * size] for k in range(count)]
+def _by_outcome(items: list[OuterFold], results: list[Result]) -> list[list[Result]]:
+    """The real outcome's and each permutation's, fold by fold. The results may end early."""
+    found: dict[int, list[Result]] = {}
+    for at, result in zip(items, results, strict=False):
+        found.setdefault(at.permutation, []).append(result)
+    return [found[number] for number in sorted(found)]
 
 
-def cross_validate_nested(nested: NestedCV, permutations: int, run: Runner) -> Evaluation:
-    """Each permutation goes through all the repeats, as the real outcome does."""
-    items = nested.folds.items(nested.data, range(permutations + 1))
-    real, *permuted = _pieces(run(nested_task, nested, items, "Outer folds"), permutations + 1)
-    return Evaluation(
-        nested,
-        _pieces([RealFold.from_task(result) for result in real], nested.folds.repeats),
-        [[FoldErrors(**result) for result in results] for results in permuted],
+def _errors_in(results: list[Result]) -> list[FoldErrors]:
+    return [FoldErrors(*map(result.__getitem__, FoldErrors._fields)) for result in results]
+
+
+def _items(nested: NestedCV, permutations: int, rule: StoppingRule) -> Items:
+    data, looks = nested.data, [1 + look for look in rule.looks(permutations)]
+    starts = [0, *looks, *range(max(looks, default=0), permutations + 1, SHARING)[1:]]
+    blocks = [range(*ends) for ends in pairwise([*starts, permutations + 1])]
+    items = Items(at for block in blocks for at in nested.folds.items(data, block))
+    within, size = Scoring(data, data.rows).refitting, len(items) // (permutations + 1)
+
+    def statistics(results: list[Result]) -> Array:
+        each = _by_outcome(items, results)
+        return -np.array([relative_loss(_errors_in(folds), within) for folds in each])
+
+    items.stops = rule.stops([size * look for look in looks], statistics)
+    items.unusual = frozenset(
+        k for k, at in enumerate(items) if permutations and not at.permutation
     )
+    return items
+
+
+def cross_validate_nested(
+    nested: NestedCV, permutations: int, run: Runner, rule: StoppingRule = NEVER
+) -> Evaluation:
+    """Each permutation goes through all the repeats, as the real outcome does."""
+    items = _items(nested, permutations, rule)
+    real, *permuted = _by_outcome(items, run(nested_task, nested, items, "Outer folds"))
+    nested.last.clear()
+    folds, size = list(map(RealFold.from_task, real)), len(real) // nested.folds.repeats
+    repeats = [folds[start : start + size] for start in range(0, len(folds), size)]
+    found = Evaluation(nested, repeats, list(map(_errors_in, permuted)), rule)
+    end = rule.end(-found.statistic, -found.null)
+    return found if end is None else replace(found, permuted=found.permuted[:end])

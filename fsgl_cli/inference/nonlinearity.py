@@ -1,6 +1,7 @@
 """Covariates whose effect on the outcome is clearly not the straight line that is removed."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -8,9 +9,9 @@ import numpy as np
 from scipy.special import chdtrc
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.grouping import centred_within, codes
+from fsgl_cli.design.grouping import centred_within, codes, set_means
 from fsgl_cli.design.study_design import StudyDesign
-from fsgl_cli.model.covariates import Coding, products
+from fsgl_cli.model.covariates import Coding, Covariate, left_inverse, products, unexplained_by
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.solver.losses import unit_columns
 
@@ -64,24 +65,88 @@ class LinearityTest:
         if n_curved == n_straight or freedom < FEWEST_FOR_TEST:
             return 1.0
         units = self._design.units
-        independent = units.n_sets / len(y) if units else 1.0
+        n_values = len(y) - self._code.max()  # each person's mean is spent within people
+        independent = min(units.n_sets / n_values, 1.0) if units else 1.0
         noise = max(kind.dispersion(curved, freedom), 1e-12 * straight)
         n_slopes = max(len(np.atleast_2d(kind.quantities(y))) - 1, 1)  # for each column
         ratio = max(straight - curved, 0) / noise * independent
+        ratio = max(ratio, self._robust_score(more))
         return float(chdtrc(n_slopes * (n_curved - n_straight), ratio))
 
+    def _robust_score(self, more: Array) -> float:
+        """Chi squared from the units' own spread, without taking their rows to be all alike."""
+        if self.data.kind.is_classes or (units := self._design.units) is None:
+            return 0.0
+        lines, more = (centred_within(unit_columns(c)[0], self._code) for c in (self._lines, more))
+        left = unexplained_by(lines)
+        parts = left(more) * left(centred_within(self.data.y[self.data.rows], self._code))[:, None]
+        sums = set_means(parts, units.code) * np.bincount(units.code)[:, None]
+        sums = sums / (np.abs(sums).max() or 1.0)
+        return float((sums @ (left_inverse(sums) @ np.ones(len(sums)))).sum())
+
+    @cached_property
+    def _coded(self) -> dict[str, Array]:
+        """Each covariate's columns. Within people the site is none, yet can modify them."""
+        rows, site = self.data.rows, self._design.stated(self._design.site)
+        known = [c.take(rows) for c in self.data.covariates]
+        if site and self._design.roles.within_person and site.name not in [c.name for c in known]:
+            known.append(Covariate(site.name, site.labels))
+        return {c.name: Coding.learn(c, np.arange(len(rows))).encode(c.values) for c in known}
+
+    @cached_property
+    def _lasting(self) -> list[str]:
+        """Within people, the columns that never change, and so act only on the others' slopes."""
+        person = self._design.person if self._design.roles.within_person else None
+        return [
+            name
+            for name, columns in self._coded.items()
+            if person and all(map(person.is_constant, columns.T))
+        ]
+
+    def _joined(self, names: Iterable[str]) -> Array:
+        return np.hstack([self._lines[:, :0], *(self._coded[name] for name in names)])
+
+    def _times_changes(self, traits: Array) -> Array:
+        return products(traits, self._joined(n for n in self._coded if n not in self._lasting))
+
     def bends(self) -> list[str]:
-        numeric = [c.take(self.data.rows) for c in self.data.covariates if not c.categorical]
-        return [c.name for c in numeric if self._p(_curves(c.values)) < NONLINEAR]
+        """In everyone, or in some only, as when a drug's effect levels off."""
+        found, modelled = [], [c.name for c in self.data.covariates if c.lasting]
+        for covariate in (c.take(self.data.rows) for c in self.data.covariates):
+            if not covariate.categorical:
+                curves = _curves(covariate.values)
+                if covariate.lasting:
+                    tests = [self._times_changes(curves)]
+                else:
+                    tests = [
+                        curves,
+                        *(
+                            np.hstack([curves, products(self._coded[name], curves)])
+                            for name in modelled
+                        ),
+                    ]
+                found += [covariate.name] * (min(map(self._p, tests)) < NONLINEAR)
+        return found
 
     def interactions(self) -> list[tuple[str, str]]:
         """Pairs of covariates of which one changes the other's effect."""
-        rows = self.data.rows
-        coded = {c.name: Coding.learn(c, rows).encode(c.values[rows]) for c in self.data.covariates}
-        pairs = [
-            (first, second)
-            for first, second in combinations(list(coded)[:MOST_PAIRED], 2)
-            if coded[first].shape[1] * coded[second].shape[1] * ROWS_A_PRODUCT <= len(rows)
+        columns = {}
+        for pair in combinations(list(self._coded)[:MOST_PAIRED], 2):
+            first, second = map(self._coded.__getitem__, pair)
+            if first.shape[1] * second.shape[1] * ROWS_A_PRODUCT <= len(first) or (
+                not self.data.kind.is_classes and self._lasting
+            ):
+                both = products(first, second)
+                columns[pair] = self._times_changes(both) if {*pair} <= {*self._lasting} else both
+        return [
+            pair for pair, more in columns.items() if self._p(more) < INTERACTING / len(columns)
         ]
-        each = (self._p(products(coded[first], coded[second])) for first, second in pairs)
-        return [pair for pair, p in zip(pairs, each, strict=True) if p < INTERACTING / len(pairs)]
+
+    def absorbed_changes(self) -> dict[str, float]:
+        """The share of the outcome's change that each lasting covariate's slopes take away."""
+        shares = {}
+        for covariate in (c for c in self.data.covariates if c.lasting):
+            others = tuple(c for c in self.data.covariates if c is not covariate)
+            without = LinearityTest(replace(self.data, covariates=others))._straight[0]
+            shares[covariate.name] = 1 - self._straight[0] / without if without else 0.0
+        return shares

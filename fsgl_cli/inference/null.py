@@ -103,9 +103,3 @@ class PermutationNull:
         else:
             y = data.kind.permuted(self.y, self.effect, self.exchange, rng)
         return replace(data, y=self.exchange.expanded(y))
-
-
-def permutation_p(observed: float, null: Array) -> float:
-    """Larger is more extreme. Ties count against it, so rounding error cannot win."""
-    null = null[~np.isnan(null)]
-    return float(1 + np.sum(null >= observed - 1e-9 * abs(observed))) / (1 + len(null))

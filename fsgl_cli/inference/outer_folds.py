@@ -1,6 +1,6 @@
 """One outer fold, whose model is trained as if its subjects did not exist."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,9 +13,12 @@ from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.dataset import Dataset, Phenotypes
 from fsgl_cli.model.linear import Prediction, without_images
 from fsgl_cli.model.spec import RIDGE, RIDGES, ModelSpec
+from fsgl_cli.model.tuning.paths import FitSetup
 from fsgl_cli.model.tuning.trained import Trained
-from fsgl_cli.model.tuning.training import train
-from fsgl_cli.tasks import Result
+from fsgl_cli.model.tuning.training import prepare, train, tune_and_fit
+from fsgl_cli.tasks import Result, single_threaded
+
+MANY_UNITS, MANY_OF_A_CLASS = 100, 40
 
 
 class OuterFold(NamedTuple):
@@ -30,12 +33,23 @@ class NestedFolds:
     inner: int
     seed: int
     repeats: int = 1
+    stratified: bool = True  # on each outcome; if not, all permutations share the prepared folds
+
+    @classmethod
+    def suited_to(
+        cls, data: Phenotypes, spec: ModelSpec, outer: int, inner: int, seed: int, repeats: int
+    ) -> Self:
+        """A large study's folds take long to prepare, and chance balances them well enough."""
+        n_units = data.design.unit_codes(data.rows).max() + 1
+        rarest = min(data.kind.class_sizes(data.y).values(), default=len(data.y))
+        is_large = n_units >= MANY_UNITS and rarest * n_units / len(data.y) >= MANY_OF_A_CLASS
+        return cls(outer, inner, seed, repeats, stratified=not (spec.is_quick and is_large))
 
     def _seed_of(self, repeat: int) -> int:
         return self.seed + (repeat << 32)  # beyond every seed that a user can give
 
     def outer_splits(self, data: Phenotypes, repeat: int = 0) -> list[Split]:
-        return data.folds(self.outer, self._seed_of(repeat))
+        return data.folds(self.outer, self._seed_of(repeat), self.stratified)
 
     def inner_splits(self, training: Phenotypes, needed: bool, repeat: int = 0) -> list[Split]:
         if not needed:
@@ -45,12 +59,14 @@ class NestedFolds:
                 "an outer fold leaves one person or family to train on, but tuning needs two. "
                 "Fix one pair and one lambda."
             )
-        return training.drawn_folds(min(self.inner, training.most_folds), self._seed_of(repeat))
+        count = min(self.inner, training.most_folds)
+        return training.drawn_folds(count, self._seed_of(repeat), self.stratified)
 
     def items(self, data: Phenotypes, permutations: range) -> list[OuterFold]:
+        """Those of one fold come together, since they can share its prepared maps."""
         folds = range(len(self.outer_splits(data)))
         return [
-            OuterFold(p, r, k) for p in permutations for r in range(self.repeats) for k in folds
+            OuterFold(p, r, k) for r in range(self.repeats) for k in folds for p in permutations
         ]
 
 
@@ -62,6 +78,7 @@ class NestedCV:
     null: PermutationNull
     case: Array | None = None  # diagnosis as 1, 0 or NaN
     with_ridge: bool = True  # else the model stands in for it, which saves simulations time
+    last: list[FitSetup] = field(default_factory=list, compare=False, init=False)  # if any
 
 
 class FoldErrors(NamedTuple):
@@ -125,7 +142,10 @@ def _fitted(
     rows, held_out = nested.folds.outer_splits(data, at.repeat)[at.fold]
     training, errors = data.subset(rows), data.kind.errors
     splits = nested.folds.inner_splits(training, nested.spec.needs_folds or validate, at.repeat)
-    trained = train(training, nested.spec, splits, validate=validate)
+    with single_threaded():
+        setup = prepare(training, nested.spec, splits, next(iter(nested.last), None))
+        nested.last[:] = [setup]
+        trained = tune_and_fit(setup, nested.spec, splits, validate=validate)
     found, alone = trained.model.predict(data, held_out), without_images(training, held_out)
     own, other = (errors(each.predicted, found.observed).sum() for each in (found, alone))
     missed = np.array(trained.n_unconverged_tuning + (not trained.converged))
@@ -133,10 +153,12 @@ def _fitted(
     return trained, sums, found, alone
 
 
-def _less_site_means(trained: Trained, rows: Array, found: Array, alone: Array) -> list[Array]:
-    """Predictions that can be ranked within a site although they come from different folds.
+def _less_levels(
+    trained: Trained, rows: Array, found: Array, alone: Array, stratified: bool
+) -> list[Array]:
+    """Predictions that can be ranked, within any site, although they come from different folds.
 
-    A fold's estimate of a site's level is low just where its held-out subjects are high.
+    A fold's estimate of a level is low just where its held-out subjects are high.
     """
     training, ranked = trained.setup.data, [found.copy(), alone.copy()]
     design, own = training.design, training.rows
@@ -146,6 +168,10 @@ def _less_site_means(trained: Trained, rows: Array, found: Array, alone: Array) 
             for label in np.unique(site.code[own]):
                 level = each.predicted[..., site.code[own] == label].mean(axis=-1, keepdims=True)
                 values[..., site.code[rows] == label] -= level
+    elif not stratified:
+        baselines = trained.model.baseline, training.without_images()
+        for values, baseline in zip(ranked, baselines, strict=True):
+            values -= np.array(baseline.level)[..., None]
     return ranked
 
 
@@ -165,7 +191,9 @@ def real_fold(nested: NestedCV, at: OuterFold) -> RealFold:
     trained, errors, found, alone = _fitted(nested, nested.data, at, nested.case is not None)
     rows, choice, curve = errors.rows, trained.choice, trained.curve
     ridge = _ridge(nested, trained, at.repeat).model.predict(nested.data, rows)
-    ranked, ranked_without = _less_site_means(trained, rows, found.predicted, alone.predicted)
+    ranked, ranked_without = _less_levels(
+        trained, rows, found.predicted, alone.predicted, nested.folds.stratified
+    )
     threshold = None if nested.case is None else trained.threshold(nested.case)
     predictions = FoldPredictions(
         rows=rows,

@@ -13,6 +13,7 @@ import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.grouping import Grouping, centred_within
+from fsgl_cli.model.covariates import unexplained_by
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.metrics import defined
 from fsgl_cli.model.outcomes import OutcomeKind
@@ -24,6 +25,7 @@ class WithinSetScores:
     kind: OutcomeKind
     sets: Grouping | None  # None takes all subjects for one set
     covariates: Array
+    n_modelled: int  # of those columns; the others are the sites' own slopes, which no model has
 
     @classmethod
     def of(cls, data: Phenotypes, rows: Array, sets: Grouping | None) -> "WithinSetScores":
@@ -32,7 +34,10 @@ class WithinSetScores:
             for c in data.covariates
             if c.lasting or not sets or sets.is_divided_by(c.values[rows])
         )
-        return cls(data.kind, sets, replace(data, covariates=others).nuisance_columns(rows))
+        data = replace(data, covariates=others)
+        return cls(
+            data.kind, sets, data.nuisance_columns(rows), data.coded_covariates(rows).shape[1]
+        )
 
     @cached_property
     def code(self) -> Array:
@@ -52,9 +57,21 @@ class WithinSetScores:
         )
         return with_images, without
 
+    def comparable(self, predicted: Array) -> Array:
+        """Less what the sites' own slopes explain, or a drifting scanner would raise the AUC."""
+        if self.n_modelled == self.covariates.shape[1] or not self.kind.is_classes:
+            return predicted
+        columns = centred_within(unit_columns(self.covariates)[0], self.code)
+        own, every = (
+            unexplained_by(part)(centred_within(predicted.T, self.code))
+            for part in (columns[:, : self.n_modelled], columns)
+        )
+        drift = (own - every).T
+        return np.asarray(predicted - drift * (np.abs(drift) > 1e-9 * np.abs(predicted).max()))
+
     def ranking(self, predicted: Array, y: Array) -> tuple[float, Array]:
         """The r or AUC within all sets together, and each set's own."""
-        return self.kind.ranking_within(predicted, y, self.code, self.columns)
+        return self.kind.ranking_within(self.comparable(predicted), y, self.code, self.columns)
 
     def scores(self, predicted: Array, without: Array, y: Array) -> dict[str, Any]:
         """Means over the sets, weighted by size so that a tiny one cannot sway them."""

@@ -14,6 +14,7 @@ from fsgl_cli.options.design import RoleOptions
 from fsgl_cli.options.running import Cluster
 
 CONFIG_VERSION = 3
+OLDER_SEARCHES: dict[object, str] = {1: "full", 2: "staged"}  # a saved config repeats its result
 MAX_BYTES, MAX_DEPTH, MAX_VALUES = 2**20, 16, 100_000
 SPLIT_KEYS = ("test-where", "test-fraction", *entries(RoleOptions))
 _NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
@@ -128,8 +129,9 @@ class _Reader:
             typed = str(self.raw(pairs.pop("version")[1])).removesuffix(".0")
             version = int(typed) if typed.isdecimal() else typed
             check_version(self.path, version, CONFIG_VERSION)
-            if version == 1:  # so that a saved config repeats its result
-                defaults["search"] = Given("full", self.path.parent, f"{self.path}, version 1")
+            if search := OLDER_SEARCHES.get(version):
+                where = f"{self.path}, version {version}"
+                defaults["search"] = Given(search, self.path.parent, where)
         sections = {step: _keys(COMMANDS[step]) for step in STEPS}
         top = {name: key for keys in sections.values() for name, key in keys.items()}
         sections |= {"split": {key: key for key in SPLIT_KEYS}, "cluster": _keys(Cluster)}

@@ -8,11 +8,12 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.folds import Split
 from fsgl_cli.design.study_design import StudyDesign
-from fsgl_cli.model.covariates import Covariate, encode, learn_codings, products
+from fsgl_cli.model.covariates import Covariate, encode, learn_codings, left_inverse, products
 from fsgl_cli.model.outcomes import Continuous, OutcomeKind
 from fsgl_cli.model.outcomes.base import Baseline, Target
 from fsgl_cli.model.stand_ins import StandIn, stand_ins
 from fsgl_cli.solver.design_matrix import DesignMatrix
+from fsgl_cli.solver.losses import unit_columns
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,22 @@ class Phenotypes:
         paces = replace(self, covariates=changing).coded_covariates(rows)
         return np.hstack([columns, products(first[:, None] == np.unique(first)[1:], paces)])
 
-    def drawn_folds(self, k: int, seed: int) -> list[Split]:
-        strata = self.kind.strata(self.covariates, self.y, self.rows)
+    def given_covariates(self, image_score: Array, rows: Array) -> Array:
+        """Less the part that a classifier's own covariate terms are there to cancel."""
+        if not (self.kind.is_classes and self.covariates):
+            return image_score
+        columns = unit_columns(self.coded_covariates(rows))[0]
+        centred = image_score - image_score.mean(axis=-1, keepdims=True)
+        return np.asarray(image_score - centred @ left_inverse(columns).T @ columns.T)
+
+    def drawn_folds(self, k: int, seed: int, stratified: bool = True) -> list[Split]:
+        """Unless they are `stratified` on the outcome, they do not depend on it."""
+        strata = self.kind.strata(self.covariates, self.y, self.rows) * stratified
         return self.design.drawn_folds(self.rows, strata, k, seed)
 
-    def folds(self, k: int, seed: int) -> list[Split]:
+    def folds(self, k: int, seed: int, stratified: bool = True) -> list[Split]:
         """The user's own folds if the design has them."""
-        return self.design.own_folds(self.rows) or self.drawn_folds(k, seed)
+        return self.design.own_folds(self.rows) or self.drawn_folds(k, seed, stratified)
 
     def tuning_errors(self, predicted: Array, observed: Array, rows: Array) -> Array:
         """Of held-out `rows`, within the sites or people that the claim is about."""
@@ -79,17 +89,17 @@ class Phenotypes:
     def check_training(self) -> None:
         self.kind.check_training(*self._with_stand_ins()[:3])
 
-    def target(self, values: Array) -> tuple[DesignMatrix, Target]:
-        """`values` are prepared features by the data set's rows. Stand-ins come after those."""
+    def target(self, design: DesignMatrix) -> tuple[DesignMatrix, Target]:
+        """`design` holds the data set's rows, prepared. Stand-ins come after those."""
         covariates, y, rows, added = self._with_stand_ins()
         if added:
-            values = np.column_stack([values, *(values[:, s.map_of].mean(axis=1) for s in added)])
-        design = DesignMatrix(values)
+            means = (design.voxels[:, s.map_of].mean(axis=1) for s in added)
+            design = DesignMatrix(np.column_stack([design.voxels, *means]))
         return design, self.kind.target(design, covariates, y, rows)
 
     def without_images(self) -> Baseline:
         """The best model of the data set's rows that has only the covariates."""
-        design, target = self.target(np.empty((0, len(self.rows))))
+        design, target = self.target(DesignMatrix(np.empty((0, len(self.rows)))))
         free = [loss.free_coefficients(np.zeros(design.n_subjects)) for loss in target.losses]
         return target.baseline(self.kind.stacked(free))
 

@@ -23,8 +23,8 @@ PARAMETERS: Described = {
         "or anything that scikit-learn takes as `cv`."),
     "select": ("'min' or '1se'", "Choose the lowest cross-validated error, or the largest lambda "
         "within one standard error of it."),
-    "search": ("'staged' or 'full'", "Solve to `cv_tol` only the candidates that could win, or "
-        "all of them."),
+    "search": ("'quick', 'staged' or 'full'", "Try only the candidates that look promising; try "
+        "all, and solve to `cv_tol` those that could win; or solve all to `cv_tol`."),
     "blend": ("bool", "Predict with an average of two ridge fits and each pair's best fit."),
     "n_jobs": ("int or None", "The number of joblib workers for tuning. None means one, and -1 "
         "every core."),

@@ -253,7 +253,7 @@ class _Tuned(_Base):
             "lams": lams,
             "n_lams": _positive("n_lams", self.n_lams, Integral),
             "select": _one_of("select", self.select, "min", "1se"),
-            "search": _one_of("search", self.search, "staged", "full"),
+            "search": _one_of("search", self.search, "quick", "staged", "full"),
             "blend": bool(_one_of("blend", self.blend, False, True)),
             "adaptive_scope": _one_of(
                 "adaptive_scope", self.adaptive_scope, "fold", "training-set"

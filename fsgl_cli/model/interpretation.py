@@ -3,11 +3,9 @@
 import numpy as np
 
 from fsgl_cli.arrays import Array, blocks
-from fsgl_cli.model.covariates import encode, left_inverse
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.linear import LinearModel
 from fsgl_cli.solver.certificate import components
-from fsgl_cli.solver.losses import unit_columns
 
 
 def forward_pattern(model: LinearModel, data: Dataset) -> Array:
@@ -16,10 +14,7 @@ def forward_pattern(model: LinearModel, data: Dataset) -> Array:
     Where the model holds the covariates fixed, so does the slope.
     """
     preparation, rows = model.preparation, data.rows
-    score = model.predict(data, rows).image_score
-    if data.kind.is_classes:
-        columns = unit_columns(encode(preparation.codings, data.covariates, rows))[0]
-        score = score - score @ left_inverse(columns).T @ columns.T
+    score = data.given_covariates(model.predict(data, rows).image_score, rows)
     score, pattern = score - score.mean(axis=-1, keepdims=True), np.zeros(model.coef.shape)
     if score.any():
         squares = np.sum(score**2, axis=-1, keepdims=True)

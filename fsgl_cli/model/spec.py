@@ -88,7 +88,12 @@ class ModelSpec:
         """The reference solver stops by its own tolerances, so it has no loose stage."""
         n_pairs = sum(method.kind == "fsgl" for method in self.methods)
         many = n_pairs * (len(self.lams or ()) or self.n_lams) > FEW_CANDIDATES
-        return self.search == "staged" and many and self.solver.name == "auto"
+        return self.search != "full" and many and self.solver.name == "auto"
+
+    @property
+    def is_quick(self) -> bool:
+        """Lambdas that the user lists are all tried."""
+        return self.search == "quick" and self.is_staged and self.lams is None
 
     @property
     def needs_folds(self) -> bool:

@@ -15,6 +15,7 @@ from fsgl_cli.options.model import (
     Maps,
     Meshed,
     Model,
+    Stopping,
     Tuning,
 )
 from fsgl_cli.options.running import Distributed, Everywhere, Sharded
@@ -205,7 +206,7 @@ class Predict(Everywhere, Coded, ConfoundOptions, Maps):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evaluate(Sharded, Blended, ConfoundOptions, Model):
+class Evaluate(Sharded, Stopping, Blended, ConfoundOptions, Model):
     """Test how well the maps predict, by nested cross-validation.
 
     fsgl evaluate --subjects maps/subjects.tsv --outcome srs --mask maps/mask.nii.gz \\
@@ -235,7 +236,7 @@ class Evaluate(Sharded, Blended, ConfoundOptions, Model):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Localize(Sharded, Atlased, Analysis):
+class Localize(Sharded, Stopping, Atlased, Analysis):
     """Find the regions that bear on the outcome, with an error rate.
 
     Covariates are always removed from both the outcome and the images.

@@ -58,6 +58,14 @@ class ConfoundOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Stopping:
+    stop_early: bool = flag(
+        "End the permutations once so many have done as well as the real outcome that p cannot "
+        "be small."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class Blended:
     blend: bool = flag(
         "Average two ridge fits and the best fit of each (alpha, gamma) pair. It tends to predict "
@@ -194,9 +202,10 @@ class Tuning:
         defaults.SELECT,
     )
     search: str = option(
-        v.choice("staged", "full"),
-        "staged|full",
-        "Solve to --cv-tol only the tuning fits that could win, or all of them.",
+        v.choice("quick", "staged", "full"),
+        "quick|staged|full",
+        "Try only the pairs and lambdas that look promising; try all, and solve to --cv-tol those "
+        "that could win; or solve all to --cv-tol.",
         defaults.SEARCH,
     )
     adjust: str = option(

@@ -11,6 +11,7 @@ from fsgl_cli.execution.cores import granted_cores
 from fsgl_cli.inference.localization.ensemble import N_PAIRS
 from fsgl_cli.model.covariates import learn_codings
 from fsgl_cli.model.preparation.pipeline import is_large
+from fsgl_cli.model.tuning.prepared import KeptFolds
 from fsgl_cli.options.commands import COMMANDS
 from fsgl_cli.options.declare import Given, entries
 from fsgl_cli.pipeline.wiring import Pipeline
@@ -104,10 +105,11 @@ class _Preflight:
         if is_large(n, p):  # maps of float32, whose folds `fit` shares among its threads
             size = PROCESS_BYTES + 4 * n * p + 6 * n * p * (1 if shares_folds else jobs)
         else:
-            size = PROCESS_BYTES + 8 * n * p + jobs * (PROCESS_BYTES + 10 * n * p)
+            n_kept = KeptFolds(getattr(options, "folds", 0), n * p).room or 1
+            size = PROCESS_BYTES + 8 * n * p + jobs * (PROCESS_BYTES + 10 * n * p * n_kept)
         return (
             f"{counted(n, 'training subject')}, {self.words.count(p)}, "
-            f"{counted(n_paths, unit)}; {_memory(size)}"
+            f"{'up to ' * (unit == 'path')}{counted(n_paths, unit)}; {_memory(size)}"
         )
 
     def fit(self, options: Any) -> str:

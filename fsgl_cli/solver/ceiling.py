@@ -1,5 +1,6 @@
 """The lambda at which the model turns empty, or flat under pure fusion."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,18 @@ def _narrowed(
             upper, proof = trial * scale, flow / scale
         lower = min(lower, upper)
     return _Bracket(lower, upper, proof)
+
+
+def first_directions(problem: Problem) -> Iterator[Array]:
+    """Roughly the maps with which the path begins: a wide one, and then a narrower one."""
+    terms, correlation = problem.terms, problem.design.correlations(problem.null_residual)
+    flow, multiplier = np.zeros(len(terms.fusion)), np.zeros(len(terms.group))
+    groups = Shrinkage.exact(terms, multiplier)._replace(least_response=problem.least_response)
+    direction, sweeps = correlation, np.full(FIRST_SWEEPS, LONE_SWEEP_RELAXATION)
+    for _ in range(2):
+        if (lower := _bound_from(terms, correlation, direction, multiplier)) > 0:
+            direction = prox(terms, correlation / lower, flow, groups, sweeps)
+        yield direction
 
 
 def lambda_ceiling(

@@ -91,37 +91,34 @@ class _DualNewton:
 
 
 def _solution(
-    loss: Loss, lam: float, coef: Array, objective: float, gap: float, n: int
+    loss: Loss, lam: float, coef: Array, fitted: Array, objective: float, gap: float, n: int
 ) -> Solution:
-    free = loss.free_coefficients(loss.design.fitted(coef)) if loss.free.size else np.empty(0)
+    free = loss.free_coefficients(fitted)
     return Solution(lam, coef, free, np.empty(0), objective, gap, gap <= CONVERGED, n)
 
 
-def _least_squares_ridge(
-    loss: Loss, design: DesignMatrix, lams: list[float]
-) -> Iterator[tuple[Array, float, float, int]]:
+_Dual = tuple[Array, float, float, int]  # d with b = X' d, and the objective, gap and iterations
+
+
+def _least_squares_ridge(loss: Loss, design: DesignMatrix, lams: list[float]) -> list[_Dual]:
     values, vectors = design.spectrum
     rotated = vectors @ loss.y
     duals = rotated / (values + 2 * np.array(lams)[:, None])
     objectives = (loss.y @ loss.y - duals @ (rotated * values)) / 2
-    residuals = duals @ vectors
-    coefs = np.hstack([residuals @ rows.T for rows in design.blocks()])
-    for coef, objective in zip(coefs, objectives.tolist(), strict=True):
-        yield coef, objective, 0.0, 1
+    return [(d, o, 0.0, 1) for d, o in zip(duals @ vectors, objectives.tolist(), strict=True)]
 
 
-def _newton_ridge(
-    loss: Loss, design: DesignMatrix, lams: list[float]
-) -> Iterator[tuple[Array, float, float, int]]:
+def _newton_ridge(loss: Loss, design: DesignMatrix, lams: list[float]) -> list[_Dual]:
     compact = design
     if not _has_many_subjects(design):
         values, vectors = design.spectrum
         compact = DesignMatrix(np.sqrt(values)[:, None] * vectors)
     newton = _DualNewton(loss, compact, _has_many_subjects(design))
     extra_steps = RIDGE_EXTRA_STEPS * (len(lams) == 1)  # a path is only for tuning
-    for lam in lams:
-        residual, objective, gap, n_iter = newton.solve(0.0, lam, extra_steps)
-        yield design.correlations(residual) / (2 * lam), objective, gap, n_iter
+    solved = ((lam, *newton.solve(0.0, lam, extra_steps)) for lam in lams)
+    return [
+        (residual / (2 * lam), objective, gap, n) for lam, residual, objective, gap, n in solved
+    ]
 
 
 def ridge_path(
@@ -134,8 +131,16 @@ def ridge_path(
         design = ScaledDesignMatrix(design, scale)
     direct = loss.quadratic and not loss.free.size and min(design.voxels.shape) <= MANY_SUBJECTS
     found = (_least_squares_ridge if direct else _newton_ridge)(loss, design, path)
-    for lam, (coef, objective, gap, n_iter) in zip(path, found, strict=True):
-        yield _solution(loss, lam, scale * coef, objective, gap, n_iter)
+    duals = np.array([each[0] for each in found])
+    coefs, fitted = [], np.zeros_like(duals)
+    for rows in design.blocks():  # one pass over the matrix serves every lambda
+        coefs.append(duals @ rows.T)
+        if loss.free.size:
+            fitted += coefs[-1] @ rows
+    for lam, coef, fit, (_, objective, gap, n) in zip(
+        path, np.hstack(coefs), fitted, found, strict=True
+    ):
+        yield _solution(loss, lam, scale * coef, fit, objective, gap, n)
 
 
 def elastic_net_path(loss: Loss, l1_share: float, lams: Iterable[float]) -> Iterator[Solution]:
@@ -144,11 +149,5 @@ def elastic_net_path(loss: Loss, l1_share: float, lams: Iterable[float]) -> Iter
     for lam in lams:
         l1, l2 = lam * l1_share, lam * (1 - l1_share) / 2
         residual, objective, gap, n_iter = newton.solve(l1, l2)
-        yield _solution(
-            loss,
-            lam,
-            _soft(loss.design.correlations(residual), l1) / (2 * l2),
-            objective,
-            gap,
-            n_iter,
-        )
+        coef = _soft(loss.design.correlations(residual), l1) / (2 * l2)
+        yield _solution(loss, lam, coef, loss.design.fitted(coef), objective, gap, n_iter)

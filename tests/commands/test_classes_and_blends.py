@@ -102,8 +102,10 @@ def test_a_blend_is_stored_whole_beside_the_sparse_fit():
     assert tsv("p/predictions.tsv").predicted.to_numpy() == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("version", "search"), [("version: 1", "full"), ("version: 2", "staged")])
-def test_a_config_of_version_1_keeps_the_full_search(version, search):
+@pytest.mark.parametrize(
+    ("version", "search"), [("version: 1", "full"), ("version: 2", "staged"), ("", "quick")]
+)
+def test_an_older_config_keeps_its_search(version, search):
     study()
     Path("c.yaml").write_text(
         f"{version}\nout: o\nsubjects: subjects.tsv\nimages: maps.nii.gz\nmask: mask.nii.gz\n"

@@ -133,3 +133,23 @@ def test_a_sites_own_result_does_not_depend_on_other_sites_maps(normal):
     assert tsv("both/sites.tsv").error_removed.tolist() == pytest.approx(
         tsv("alone/sites.tsv").error_removed.tolist()[1:]
     )
+
+
+def test_a_classifier_is_not_blamed_for_a_site_that_it_adjusts_for(normal):
+    site, y = ROWS // 60, ROWS % 2
+    X = normal((240, 32)) + np.outer(y + 3 * site, BLOCK)
+    write_study(X, y=y, site=site, motion=X[:, :8].mean(axis=1) - 3 * site)
+    fsgl(f"evaluate {FIXED} {CLASSES} --site site --check-confounds site,motion --out found")
+    shares = tsv("found/confounds.tsv").set_index("column").r2
+    assert shares["site"] < 0.01 and shares["motion"] > 0.7
+
+
+def test_scanners_that_drift_with_the_class_do_not_raise_the_auc(normal):
+    person, visit = ROWS // 4, ROWS % 4
+    drift = (visit - 1.5) * (person % 2 - 0.5) * 2
+    X = normal((240, 32)) + np.outer(drift, BLOCK)
+    write_study(X, y=1 * (drift + normal(240) > 0), person=person, visit=visit, site=person % 2)
+    roles = "--person person --within-person --covariates visit --site site"
+    fsgl(f"evaluate {FIXED} {CLASSES} {roles} --out found")
+    assert record("found/metrics.json")["auc"] > 0.75
+    assert result("found")["value"] == pytest.approx(0.5, abs=0.1)

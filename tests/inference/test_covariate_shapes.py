@@ -10,9 +10,10 @@ from fsgl_cli.inference.association import correlation_test, partial_p
 from fsgl_cli.inference.nonlinearity import LinearityTest
 from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.covariates import Covariate
-from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.dataset import Dataset, Phenotypes
 from fsgl_cli.model.levels import Levels
 from fsgl_cli.model.outcomes import Continuous, TwoClasses, classes_of
+from fsgl_cli.model.within_person import as_changes
 
 N = 240
 FAMILIES = StudyDesign.of(family=Grouping("family", np.arange(N) // 2))
@@ -78,3 +79,40 @@ def test_repeated_scans_do_not_make_a_bend_of_chance():
         age, noise = rng.standard_normal((2, N // 8))[:, person]
         alarms += len(LinearityTest(study(age + noise, design, age=age)).bends())
     assert alarms == 0
+
+
+def trial(effect, seed=0, **more):
+    """80 people with four visits. `effect` gives the change from the visit, arm, sex and site."""
+    person, visit = np.arange(320) // 4, np.arange(320) % 4
+    arm, sex, site = person % 2, person // 2 % 2, person // 4 % 4
+    y = effect(visit, arm, sex, site) + np.random.default_rng(seed).standard_normal(320)
+    roles = {"person": Grouping("person", person), "site": Grouping("site", site.astype(str))}
+    lasting = (Covariate(n, 1.0 * v, lasting=True) for n, v in (("arm", arm), ("sex", sex)))
+    data = Phenotypes(
+        y,
+        np.arange(320),
+        covariates=(Covariate("visit", 1.0 * visit), *lasting),
+        design=StudyDesign.of(**roles, within_person=True),
+    )
+    return LinearityTest(as_changes(data))
+
+
+@pytest.mark.parametrize(
+    ("effect", "bends", "interactions"),
+    [
+        (lambda visit, arm, sex, site: visit * (arm + sex + site), [], []),
+        (lambda visit, arm, sex, site: 3 * (visit > 0) * (arm - 0.5), ["visit"], []),
+        (lambda visit, arm, sex, site: 1.5 * visit * arm * sex, [], [("arm", "sex")]),
+        (lambda visit, arm, sex, site: 1.5 * visit * arm * (site < 2), [], [("arm", "site")]),
+    ],
+    ids=["straight", "levels off", "in one sex", "at two sites"],
+)
+def test_a_drugs_effect_that_the_lines_leave_is_noticed(effect, bends, interactions):
+    for seed in range(5):
+        test = trial(effect, seed)
+        assert (test.bends(), test.interactions()) == (bends, interactions)
+
+
+def test_the_change_that_a_lasting_covariate_takes_away_is_measured():
+    shares = trial(lambda visit, arm, sex, site: 2 * visit * arm).absorbed_changes()
+    assert shares["arm"] == pytest.approx(1.25 / (1.25 + 0.75), abs=0.08) and shares["sex"] < 0.02

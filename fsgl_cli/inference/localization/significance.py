@@ -7,17 +7,17 @@ import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.inference.localization.ensemble import Ensemble
-from fsgl_cli.inference.null import permutation_p
-from fsgl_cli.tasks import Result, Runner
+from fsgl_cli.inference.stopping import NEVER, StoppingRule
+from fsgl_cli.tasks import Items, Result, Runner
 
-BATCH = 5  # permutations in a task, which share each half-sample's matrix and eigenvectors
+BATCH = 10  # permutations in a task, which share each half-sample's matrix and eigenvectors
 
 
 def localization_task(ensemble: Ensemble, numbers: tuple[int, ...]) -> Result:
     found = ensemble.evidence(numbers)
     result = {
         "largest": np.array([each.largest_mass for each in found]),
-        "n_unconverged": np.array(sum(each.n_unconverged for each in found)),
+        "n_unconverged": np.array([each.n_unconverged for each in found]),
     }
     if numbers[0] == 0:
         mass = np.zeros_like(found[0].stability)
@@ -36,11 +36,16 @@ class Localization:
     mass: Array  # of the candidate region that a feature is in, or 0
     null: Array  # each permutation's largest mass
     n_unconverged: int
+    rule: StoppingRule = NEVER
+
+    @property
+    def has_ended_early(self) -> bool:
+        return self.rule.end(self.mass.max(), self.null) is not None
 
     @cached_property
     def p(self) -> Array:
         masses, index = np.unique(self.mass, return_inverse=True)
-        each = np.array([permutation_p(mass, self.null) for mass in masses])
+        each = np.array([self.rule.p(mass, self.null) for mass in masses])
         return np.asarray(each[index].reshape(self.mass.shape))
 
     def regions(self, level: float) -> Array:
@@ -48,10 +53,25 @@ class Localization:
         return np.asarray(np.sign(self.stability) * (self.p <= level), dtype=np.int8)
 
 
-def localize(ensemble: Ensemble, n_columns: int, permutations: int, run: Runner) -> Localization:
+def _joined(results: list[Result], name: str = "largest") -> Array:
+    return np.concatenate([result[name] for result in results])
+
+
+def localize(
+    ensemble: Ensemble,
+    n_columns: int,
+    permutations: int,
+    run: Runner,
+    rule: StoppingRule = NEVER,
+) -> Localization:
+    """The test ends early only if even the largest region has been beaten often enough."""
     numbers = range(permutations + 1)
-    items = [tuple(numbers[start : start + BATCH]) for start in numbers[::BATCH]]
+    items = Items(tuple(numbers[start : start + BATCH]) for start in numbers[::BATCH])
+    ends = {2 * (look // (2 * BATCH) + 1) for look in rule.looks(permutations)}  # suits two cores
+    items.stops = rule.stops(sorted(ends), _joined)
     results = run(localization_task, ensemble, items, "Localisation")
+    real, null = _joined(results)[0], _joined(results)[1:]
+    null = null[: rule.end(real, null)]
 
     def spread(rows: Array) -> Array:
         full = np.zeros((len(rows), n_columns))
@@ -61,6 +81,7 @@ def localize(ensemble: Ensemble, n_columns: int, permutations: int, run: Runner)
     return Localization(
         spread(results[0]["stability"]),
         spread(results[0]["mass"]),
-        np.concatenate([result["largest"] for result in results])[1:],
-        int(sum(result["n_unconverged"] for result in results)),
+        null,
+        int(_joined(results, "n_unconverged")[: 1 + len(null)].sum()),
+        rule,
     )

@@ -112,7 +112,7 @@ def _slopes(setup: FitSetup, scores: Array, rows: Array) -> tuple[Array, Baselin
     """Each map's slope in the outcome's regression on its score and the covariates."""
     data, slopes, free = setup.data, [], []
     for k, score in enumerate(np.atleast_2d(scores)):
-        design, target = data.subset(rows).target(score[None])
+        design, target = data.subset(rows).target(DesignMatrix(score[None]))
         loss = target.losses[k]
         fitted = next(ridge_path(loss, [0.5 / SLOPE_PRIOR**2])).coef[0] if score.any() else 0.0
         slopes.append(np.array([max(fitted, LEAST_SLOPE * loss.y.std())]))

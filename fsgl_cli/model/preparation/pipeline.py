@@ -39,7 +39,11 @@ def _gathered(X: Array, rows: Array, columns: Array) -> Array:
     single = X.dtype == np.float32 and is_large(len(rows), len(columns))
     values = np.empty((len(columns), len(rows)), np.float32 if single else np.float64)
     for part in blocks(len(rows), len(columns)):
-        values[:, part] = np.array([X[row].take(columns) for row in rows[part]]).T
+        taken = np.empty((len(rows[part]), len(columns)), X.dtype)
+        for row, place in zip(rows[part], taken, strict=True):
+            X[row].take(columns, out=place, mode="clip")  # the default mode would copy twice
+        for run in blocks(len(columns), len(taken)):
+            values[run, part] = taken[:, run].T
     return values
 
 

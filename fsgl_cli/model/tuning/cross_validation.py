@@ -1,6 +1,7 @@
 """Cross-validation. A fold refits all but the path, the ridge penalty and the weights' scale."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from fsgl_cli.design.folds import Split
 from fsgl_cli.model.linear import prediction
 from fsgl_cli.model.spec import Method
 from fsgl_cli.model.tuning.paths import FitSetup
-from fsgl_cli.tasks import Batches, Items, Result, Runner
+from fsgl_cli.tasks import Result, Runner
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ def fold_path(setup: FitSetup, item: FoldPath) -> Result:
     """Held-out predictions at every lambda."""
     train, test = item.split
     fitter = setup.fitter(train)
-    held_out, stacked = fitter.held_out(setup.data, test), setup.data.kind.stacked
+    held_out, stacked = fitter.training.held_out(setup.data, test), setup.data.kind.stacked
     points = []
     for solution in fitter.path(item.method, item.lams, item.tol):
         baseline = fitter.training.baseline(solution.free_coef)
@@ -44,7 +45,7 @@ def fold_path(setup: FitSetup, item: FoldPath) -> Result:
 
 @dataclass(frozen=True)
 class Curve:
-    """One method's cross-validated error along its path."""
+    """One method's cross-validated error, at the lambdas of its path that were tried."""
 
     method: Method
     lams: Array
@@ -58,13 +59,14 @@ class Curve:
     observed: Array
     fold_sizes: tuple[int, ...]
 
-    def with_points(self, chosen: Array, other: "Curve") -> "Curve":
-        """With the lambdas that are `chosen` taken from a curve of those alone."""
-        changed = {}
-        for name in ("error", "se", "n_nonzero", "worst_gap", "n_unconverged", "predicted"):
-            changed[name] = getattr(self, name).copy()
-            changed[name][chosen] = getattr(other, name)
-        return replace(self, **changed)
+    def with_points(self, other: "Curve") -> "Curve":
+        """With the other curve's lambdas added, or in place of its own."""
+        at = np.unique(-np.append(other.lams, self.lams), return_index=True)[1]
+        names = "lams", "error", "se", "n_nonzero", "worst_gap", "n_unconverged", "predicted"
+        joined: dict[str, Any] = {
+            n: np.concatenate([getattr(other, n), getattr(self, n)])[at] for n in names
+        }
+        return replace(self, **joined)
 
     def chosen(self, select: str) -> int:
         best = int(np.argmin(self.error))
@@ -89,15 +91,11 @@ def cross_validate(
     again: bool = False,
 ) -> list[Curve]:
     """`again` marks the few fits of a later stage."""
-    items = Items(
-        FoldPath(split, method, tuple(lams.tolist()), tol)
-        for split in splits
-        for method, lams in paths
-    )
-    items.undivided = again
-    if setup.is_large:
-        items.batches = Batches(len(paths), lambda item: setup.fitter(item.split[0]).get_ready())
-    results = run(fold_path, setup, items, "Best candidates" if again else "Cross-validation")
+    each = [
+        FoldPath(s, method, tuple(lams.tolist()), tol) for s in splits for method, lams in paths
+    ]
+    items = setup.fold_items(each, splits, again)
+    results = run(fold_path, setup, items, "More candidates" if again else "Cross-validation")
     curves, sizes = [], tuple(len(test) for _, test in splits)
     rows = np.concatenate([test for _, test in splits])
     for k, (method, lams) in enumerate(paths):

@@ -20,9 +20,12 @@ class Layout:
     group_ids: Array  # a label, or a column of the membership matrix; one past it for "no group"
 
     @classmethod
-    def of(cls, data: Dataset) -> "Layout":
+    def of(cls, data: Dataset, like: "Layout | None" = None) -> "Layout":
+        """`like` is that of other subjects of the same maps, which will often do."""
         keep, groups, edges = varying_columns(data.X, data.rows), data.groups, data.edges
         keep[0] |= not keep.any()  # one column of zeros gives the intercept-only model
+        if like and keep.sum() == len(like.columns) and keep[like.columns].all():
+            return like
         if groups is None or groups.ndim == 1:
             labels = np.flatnonzero(keep) if groups is None else groups[keep]
             membership, ids = membership_from_labels(labels), np.unique(labels)

@@ -1,27 +1,29 @@
 """One training set's solutions along a path of lambdas, for any method."""
 
-import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import cycle, starmap
+from itertools import cycle
+from typing import Any
 
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.design.folds import Split
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.linear import LinearModel
-from fsgl_cli.model.preparation.pipeline import Preparation, is_large
+from fsgl_cli.model.preparation.pipeline import is_large
 from fsgl_cli.model.preparation.step import PreparationOptions
 from fsgl_cli.model.spec import RIDGE, Method, Solver
 from fsgl_cli.model.tuning.layout import Layout
+from fsgl_cli.model.tuning.prepared import KeptFolds, PreparedMaps
 from fsgl_cli.model.tuning.weights import adaptive_weights, ridge_freedom
 from fsgl_cli.solver import admm, elastic, reference
 from fsgl_cli.solver.ceiling import lambda_ceiling
-from fsgl_cli.solver.design_matrix import DesignMatrix
 from fsgl_cli.solver.losses import Loss
 from fsgl_cli.solver.penalty import Penalty, Weights
 from fsgl_cli.solver.problem import Problem, Solution
+from fsgl_cli.tasks import Batches, Items
 
 PATH_DECADES = 3
 
@@ -44,15 +46,27 @@ class FitSetup:
     preparation: PreparationOptions
     solver: Solver
     pilot: Pilot | None = None
+    kept: KeptFolds = field(default_factory=KeptFolds, compare=False)
     _last: "Fitter | None" = field(default=None, compare=False, init=False)
 
     def fitter(self, rows: Array) -> "Fitter":
         """Successive tasks on one fold share its matrix and eigenvectors."""
         if self._last is None or not np.array_equal(self._last.training.rows, rows):
             self.release()
-            training = TrainingSet(self.data.subset(rows), self.layout.columns, self.preparation)
-            self._last = Fitter(training, self)
+            data = self.data.subset(rows)
+            maps = self.kept.of(data, self.layout.columns, self.preparation)
+            self._last = Fitter(TrainingSet(data, maps), self)
         return self._last
+
+    def fold_items(self, items: list[Any], splits: list[Split], again: bool) -> Items:
+        """Tasks that come fold after fold. `again` marks the few of a later stage."""
+        advised = Items(items)
+        advised.undivided = again
+        if self.is_large:
+            advised.batches = Batches(
+                len(items) // len(splits), lambda item: self.fitter(item.split[0]).get_ready()
+            )
+        return advised
 
     @property
     def is_large(self) -> bool:
@@ -61,8 +75,12 @@ class FitSetup:
     def release(self) -> None:
         self._last = None
 
+    def forget_folds(self) -> None:
+        self.kept = KeptFolds()
+
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return FitSetup, (self.data, self.layout, self.preparation, self.solver, self.pilot)
+        held = self.data, self.layout, self.preparation, self.solver, self.pilot, self.kept
+        return FitSetup, held
 
     def with_pilot(self, pilot: Pilot) -> "FitSetup":
         other = replace(self, pilot=pilot)
@@ -74,10 +92,10 @@ class FitSetup:
 class TrainingSet:
     """A data set's rows, prepared, with the loss that the solver sees for each map."""
 
-    def __init__(self, data: Dataset, columns: Array, settings: PreparationOptions) -> None:
+    def __init__(self, data: Dataset, maps: PreparedMaps) -> None:
         self.rows, self.kind = data.rows, data.kind
-        self.preparation, values = Preparation.learn(data, columns, settings)
-        self.design, (self.losses, self.baseline) = data.target(values)
+        self.preparation, self.held_out = maps.preparation, maps.held_out
+        self.design, (self.losses, self.baseline) = data.target(maps.design)
 
     def model(self, coef: Array, free_coef: Array) -> LinearModel:
         return LinearModel(self.preparation, coef, self.baseline(free_coef))
@@ -87,19 +105,10 @@ class Fitter:
     def __init__(self, training: TrainingSet, setup: FitSetup) -> None:
         self.training, self.structure = training, setup.layout.structure
         self.solver, self.pilot = setup.solver, setup.pilot
-        self._held_out: dict[bytes, DesignMatrix] = {}
-        self._lock = threading.Lock()
 
     def get_ready(self) -> None:
         """Build now what all paths need, so that threads or forked workers share one copy."""
         _ = self.training.design.rounded, self.training.design.metric
-
-    def held_out(self, data: Dataset, rows: Array) -> DesignMatrix:
-        """Other subjects, prepared as the training subjects were."""
-        with self._lock:
-            if (key := rows.tobytes()) not in self._held_out:
-                self._held_out = {key: DesignMatrix(self.training.preparation.apply(data, rows))}
-            return self._held_out[key]
 
     def ridge_coef(self, lam: float) -> Array:
         return next(self.path(RIDGE, [lam], 0.0)).coef
@@ -113,7 +122,7 @@ class Fitter:
         each = zip(np.atleast_2d(coef), np.atleast_1d(self.pilot.scale), strict=True)
         return [adaptive_weights(pilot, self.structure, scale) for pilot, scale in each]
 
-    def _problems(self, method: Method) -> list[tuple[Loss, Penalty]]:
+    def _penalised(self, method: Method) -> list[tuple[Loss, Penalty]]:
         """One for each map."""
         losses = self.training.losses
         weights = self._adaptive_weights if method.adaptive else [Weights.plain(self.structure)]
@@ -123,6 +132,9 @@ class Fitter:
             for loss in losses:
                 self.training.kind.check_free_levels(loss, levels)
         return list(zip(losses, cycle(penalties)))
+
+    def problems(self, method: Method) -> list[Problem]:
+        return [Problem(loss, penalty) for loss, penalty in self._penalised(method)]
 
     def default_lams(self, method: Method, n_lams: int) -> Array:
         """From where the model turns empty. Ridge never does, so it spans the data's scale."""
@@ -135,7 +147,7 @@ class Fitter:
             residuals = (loss.null_residual() for loss in losses)
             top = max(np.abs(design.correlations(r)).max() for r in residuals) / method.alpha
         else:
-            problems = starmap(Problem, self._problems(method))
+            problems = self.problems(method)
             top = max(
                 lambda_ceiling(p, design.correlations(p.null_residual), 0.01)[0] for p in problems
             )
@@ -152,10 +164,10 @@ class Fitter:
         if solver.name == "reference":
             return [
                 reference.solve_path(*each, lams, solver.eps_abs, solver.eps_rel, solver.max_iter)
-                for each in self._problems(method)
+                for each in self._penalised(method)
             ]
         return [
-            admm.solve_path(*each, lams, tol, solver.max_iter) for each in self._problems(method)
+            admm.solve_path(*each, lams, tol, solver.max_iter) for each in self._penalised(method)
         ]
 
     def path(self, method: Method, lams: Sequence[float], tol: float) -> Iterator[Solution]:

@@ -1,28 +1,42 @@
 """From a data set and a specification to a fitted model: pilot, paths, tuning and the final fit."""
 
+from functools import cache
+
 import numpy as np
 
+from fsgl_cli.arrays import Array
 from fsgl_cli.design.folds import Split
 from fsgl_cli.errors import DataError
 from fsgl_cli.model.dataset import Dataset
-from fsgl_cli.model.spec import RIDGE, RIDGES, ModelSpec
+from fsgl_cli.model.spec import RIDGE, RIDGES, Method, ModelSpec
 from fsgl_cli.model.tuning.blend import blend_of
 from fsgl_cli.model.tuning.cross_validation import Curve, cross_validate
 from fsgl_cli.model.tuning.layout import Layout
 from fsgl_cli.model.tuning.paths import FitSetup, Pilot
+from fsgl_cli.model.tuning.prepared import KeptFolds
 from fsgl_cli.model.tuning.search import search
 from fsgl_cli.model.tuning.trained import Choice, Trained
 from fsgl_cli.model.tuning.weights import weight_scale
 from fsgl_cli.tasks import Result, Runner, in_process, single_threaded
 
 
-def prepare(data: Dataset, spec: ModelSpec, splits: list[Split]) -> FitSetup:
-    """The layout, and for adaptive weights the pilot, that all fits of this data set share."""
-    layout = Layout.of(data)
+def prepare(
+    data: Dataset, spec: ModelSpec, splits: list[Split], like: FitSetup | None = None
+) -> FitSetup:
+    """The layout, and for adaptive weights the pilot, that all fits of this data set share.
+
+    `like` is the setup of another outcome of the same maps, which lends what still holds.
+    """
+    layout = Layout.of(data, like.layout if like else None)
+    kept = KeptFolds(len(splits), len(data.rows) * len(layout.columns))
+    if like and np.array_equal(like.data.rows, data.rows):
+        kept = like.kept
+    elif like:
+        like.forget_folds()
     suits_reference = data.kind.takes_reference_solver and not layout.structure.overlapping
     if spec.solver.name == "reference" and not suits_reference:
         raise DataError("the reference solver takes the squared loss and disjoint groups only.")
-    setup = FitSetup(data, layout, spec.preparation, spec.solver)
+    setup = FitSetup(data, layout, spec.preparation, spec.solver, kept=kept)
     if not spec.adaptive:
         return setup
     fitter, ridge_lambda = setup.fitter(data.rows), spec.ridge_lambda
@@ -41,16 +55,18 @@ def prepare(data: Dataset, spec: ModelSpec, splits: list[Split]) -> FitSetup:
 def _curves(
     setup: FitSetup, spec: ModelSpec, splits: list[Split], run: Runner, each_wins: bool
 ) -> list[Curve]:
-    given = None if spec.lams is None else np.unique(spec.lams)[::-1]
-    methods = dict.fromkeys(RIDGES * spec.blend + spec.methods)
-    paths = [
-        (method, given)
-        if given is not None and method.kind == "fsgl"
-        else (method, setup.fitter(setup.data.rows).default_lams(method, spec.n_lams))
-        for method in methods
-    ]
-    setup.release()
-    return search(setup, paths, splits, spec, run, each_wins)
+    @cache
+    def path_of(method: Method) -> Array:
+        if spec.lams is not None and method.kind == "fsgl":
+            return np.asarray(np.unique(spec.lams)[::-1])
+        return setup.fitter(setup.data.rows).default_lams(method, spec.n_lams)
+
+    methods = list(dict.fromkeys(RIDGES * spec.blend + spec.methods))
+    if not setup.kept.room:  # the maps would be prepared anew for a path that is needed later
+        for method in methods:
+            path_of(method)
+        setup.release()
+    return search(setup, methods, path_of, splits, spec, run, each_wins)
 
 
 def final_fit(setup: FitSetup, choice: Choice) -> Result:
@@ -90,6 +106,23 @@ def _fit_choices(
     return trained
 
 
+def tune_and_fit(
+    setup: FitSetup,
+    spec: ModelSpec,
+    splits: list[Split],
+    run: Runner = in_process,
+    validate: bool = False,
+) -> Trained:
+    """The best of the methods, or their blend. `validate` cross-validates even one."""
+    curves = []
+    if spec.has_choice or spec.blend or validate:
+        curves = _curves(setup, spec, splits, run, each_wins=False)
+    if spec.blend:
+        return blend_of(_fit_choices(setup, spec, curves, curves[len(RIDGES) :], run))
+    best = sorted(curves, key=lambda curve: curve.error.min())[:1]
+    return _fit_choices(setup, spec, best, curves, run)[0]
+
+
 def train(
     data: Dataset,
     spec: ModelSpec,
@@ -98,15 +131,11 @@ def train(
     *,
     validate: bool = False,
 ) -> Trained:
-    """The best of the methods, or their blend. `validate` cross-validates even one."""
     with single_threaded():
-        setup, curves = prepare(data, spec, splits), []
-        if spec.has_choice or spec.blend or validate:
-            curves = _curves(setup, spec, splits, run, each_wins=False)
-        if spec.blend:
-            return blend_of(_fit_choices(setup, spec, curves, curves[len(RIDGES) :], run))
-        best = sorted(curves, key=lambda curve: curve.error.min())[:1]
-        return _fit_choices(setup, spec, best, curves, run)[0]
+        setup = prepare(data, spec, splits)
+        trained = tune_and_fit(setup, spec, splits, run, validate)
+    setup.forget_folds()
+    return trained
 
 
 def train_each(
@@ -125,4 +154,5 @@ def train_each(
         if spec.blend:
             plain = [m for m in spec.methods if m.kind == "fsgl" and not m.adaptive]
             each.append(blend_of([fitted[method] for method in (*RIDGES, *plain)]))
-        return each
+    setup.forget_folds()
+    return each

@@ -5,6 +5,7 @@ from fsgl_cli.design.resampling import Resampler
 from fsgl_cli.errors import in_prose
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.null import PermutationNull
+from fsgl_cli.inference.stopping import ENOUGH, NEVER, StoppingRule
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.report.sections.headline import within_sets
 
@@ -31,15 +32,15 @@ def roles(data: Phenotypes) -> list[str]:
     return sentences
 
 
-def folds(data: Phenotypes, count: int, drawn: bool = False) -> str:
+def folds(data: Phenotypes, count: int, drawn: bool = False, stratified: bool = True) -> str:
     """`drawn` folds ignore the user's own."""
     design = data.design
     own, site = design.given_folds, design.site
-    kind = "stratified on the outcome"
+    kind = "stratified on the outcome" if stratified else "drawn without regard to the outcome"
     if own and not drawn:
         kind = f"given by {own.name}"
     elif site and design.stated(site) and not design.roles.new_sites:
-        kind = f"stratified on {site.name} and the outcome"
+        kind = f"stratified on {site.name} {'and' if stratified else 'but not on'} the outcome"
     whole = " and each ".join(sets.name for sets in design.kept_whole)
     return f"{count} folds ({kind}{f', keeping each {whole} whole' * bool(whole)})"
 
@@ -84,6 +85,16 @@ def permutation(data: Phenotypes, null: PermutationNull) -> str:
             "were divided by their fitted scale before each permutation, and multiplied after it."
         )
     return " ".join(sentences)
+
+
+def stopping(rule: StoppingRule, has_ended: bool) -> list[str]:
+    if rule == NEVER:
+        return []
+    return [
+        f"The test {'ended' if has_ended else 'would have ended'} once {ENOUGH} permutations had "
+        f"done as well as the real outcome, with {ENOUGH} over the number done as its p (Besag and "
+        f"Clifford 1991){f', provided that this was above {rule.level:g}' * (not has_ended)}."
+    ]
 
 
 def headline(scoring: Scoring) -> list[str]:

@@ -16,6 +16,9 @@ EVERY = 10**6  # a methods paragraph cuts no list short
 SEVERAL_MAPS = (
     "All classes shared one pair and lambda, and their probabilities were scaled to sum to 1."
 )
+QUICK_SEARCH = (
+    "The search went from coarse to fine, and left out lambdas and pairs that showed no promise."
+)
 THRESHOLD = (
     "For diagnosis, the predicted score was cut where Youden's index was highest among the "
     "training subjects' out-of-fold predictions."
@@ -92,7 +95,8 @@ def _solver(done: MethodsRecord) -> str:
     spec, solver = done.spec, done.spec.solver
     stop = f"to a relative duality gap of {spec.tol:g}"
     if spec.is_staged and spec.cv_tol < LOOSE_TOL:
-        stop += f" (in tuning {LOOSE_TOL:g}, and {spec.cv_tol:g} for candidates near the best)"
+        which = "the best candidate" if spec.is_quick else "candidates near the best"
+        stop += f" (in tuning {LOOSE_TOL:g}, and {spec.cv_tol:g} for {which})"
     elif spec.has_choice:
         stop += f" ({spec.cv_tol:g} in tuning)"
     if solver.name == "reference":
@@ -158,14 +162,16 @@ def tuning(done: MethodsRecord, described_folds: str) -> list[str]:
         rule = f"the largest lambda within one standard error of {rule}"
     return [
         f"Cross-validation with {described_folds} searched (alpha, gamma) = "
-        f"{listing(pairs, EVERY)} and {counted(n_lams, 'value')} of lambda for {rule}."
+        f"{listing(pairs, EVERY)} and {counted(n_lams, 'value')} of lambda for {rule}.",
+        *[QUICK_SEARCH] * spec.is_quick,
     ]
 
 
 def blend(done: MethodsRecord, where: str = "") -> str:
     return (
         "The blend averaged the coefficients of ridge regression, of a weighted ridge regression "
-        "and of each pair, all at their chosen lambdas. In the weighted ridge, each "
+        f"and of each pair{' that was tried' * done.spec.is_quick}, all at their chosen lambdas. "
+        "In the weighted ridge, each "
         f"{done.features.words.feature}'s penalty was divided by its correlation with the outcome "
         f"to the power of {CORRELATION_POWER}, as learnt in each training fold. {FIXED_PART:.0%} "
         "of the shares were fixed, with a third for each ridge and a third for the pairs, and the "

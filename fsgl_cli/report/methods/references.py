@@ -12,6 +12,8 @@ REFERENCES = {
     "Berrett et al. 2020": "Berrett TB, Wang Y, Barber RF, Samworth RJ (2020). The conditional "
     "permutation test for independence while controlling for confounders. Journal of the Royal "
     "Statistical Society B 82:175-197.",
+    "Besag and Clifford 1991": "Besag J, Clifford P (1991). Sequential Monte Carlo p-values. "
+    "Biometrika 78:301-304.",
     "Boyd et al. 2011": "Boyd S, Parikh N, Chu E, Peleato B, Eckstein J (2011). Distributed "
     "optimization and statistical learning via the alternating direction method of multipliers. "
     "Foundations and Trends in Machine Learning 3:1-122.",

@@ -67,6 +67,7 @@ def _summary(result: EvaluateFindings) -> list[str]:
 def _scored(result: EvaluateFindings) -> Scored:
     """The first repeat."""
     found, nested, first = result.found, result.nested, result.found.pooled[0]
+    comparable = found.scoring.within.comparable
     return Scored(
         nested.data.kind,
         first.predicted,
@@ -76,7 +77,7 @@ def _scored(result: EvaluateFindings) -> Scored:
         nested.case,
         first.signed if result.diagnosis else None,
         found.scoring.within.sets,
-        (first.ranked, first.ranked_without),
+        (comparable(first.ranked), comparable(first.ranked_without)),
     )
 
 
@@ -105,8 +106,8 @@ def _permutation_section(page: Page, result: EvaluateFindings) -> None:
     page.text(
         f"The permutation p value is {shown(scores['permutation_p'])}, from {count} that "
         f"{design_methods.exchanged(exchange)}."
-        + " No permutation did as well, so more of them could give a smaller p."
-        * is_least
+        + " No permutation did as well, so more of them could give a smaller p." * is_least
+        + " They were ended early, because p could no longer be small." * found.has_ended_early
     )
     loss = "out-of-fold loss" + (
         f" within each {scores['within']['column']}" if found.scoring.is_within else ""
@@ -123,6 +124,7 @@ def _permutation_section(page: Page, result: EvaluateFindings) -> None:
         f"The whole procedure was repeated on {count}, with the {loss} relative to the model "
         "without images as the statistic.",
         design_methods.permutation(result.nested.data, result.nested.null),
+        *design_methods.stopping(found.rule, found.has_ended_early),
     ]
 
 
@@ -146,16 +148,16 @@ def evaluate_page(result: EvaluateFindings) -> Page:
     whose += ", in the first repeat" * (repeats > 1)
     prediction_figure(page, "nested_predictions", _scored(result), whose)
     _score_tables(page, result)
-    outer = design_methods.folds(data, len(result.found.repeats[0]))
+    stratified = nested.folds.stratified
+    outer = design_methods.folds(data, len(result.found.repeats[0]), stratified=stratified)
+    inner = design_methods.folds(data, nested.folds.inner, drawn=True, stratified=stratified)
     nesting = "nested " * done.spec.needs_folds
     page.methods = [
         *model_methods.model(done),
         f"Performance was estimated by {nesting}cross-validation with an outer loop of {outer}"
         f"{f', repeated {repeats} times' * (repeats > 1)}, in each of which the scaling and "
         "everything that depends on the outcome was refitted.",
-        *model_methods.tuning(
-            done, f"up to {design_methods.folds(data, nested.folds.inner, drawn=True)}"
-        ),
+        *model_methods.tuning(done, f"up to {inner}"),
         *[model_methods.blend(done, " in each outer fold")] * done.spec.blend,
         *([model_methods.THRESHOLD] if result.diagnosis else []),
         *design_methods.headline(result.found.scoring),

@@ -81,8 +81,8 @@ def _tuning_section(page: Page, trained: Trained, curve: Curve, words: SpaceWord
         loc="outside right upper", title="(alpha, gamma)", frameon=False, ncols=1 + len(names) // 13
     )
     caption = (
-        "Error and size along each path (cv.tsv). The black point is the choice, with one "
-        "standard error."
+        "Error and size at the pairs and lambdas that were tried (cv.tsv). The black point is the "
+        "choice, with one standard error."
     )
     page.figure("cross_validation", rendered(figure), caption)
 

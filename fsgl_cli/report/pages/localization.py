@@ -228,6 +228,7 @@ def _methods(result: LocalizeFindings, level: float) -> list[str]:
         "and each mass was compared with the largest of each permutation"
         f"{', over all classes' * bool(features.levels)}, at a family-wise level of {level:g}.",
         design_methods.permutation(data, ensemble.null),
+        *design_methods.stopping(result.found.rule, result.found.has_ended_early),
     ]
 
 

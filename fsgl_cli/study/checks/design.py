@@ -13,6 +13,7 @@ from fsgl_cli.model.preparation.combat import learnable_sites
 from fsgl_cli.notices import notify
 
 USUAL_LEVEL = 0.05
+ABSORBED_SHARE = 0.25  # of the change within people
 CONFOUNDED_SHARE = 0.5  # of the outcome's variance that lies between sites
 
 
@@ -57,11 +58,19 @@ def warn_of_nonlinearity(data: Phenotypes) -> None:
             "their product to the table and to --covariates; categories need a column for each "
             "level but one."
         )
+    for name, share in test.absorbed_changes().items():
+        if share > ABSORBED_SHARE:
+            notify(
+                f"How '{data.kind.name}' changes depends on '{name}', and that part ({share:.0%}) "
+                "is removed before the maps are tested. That is right for a trial's arm. For the "
+                "order of a crossover it is the treatment itself, so leave that column out."
+            )
     for name in test.bends():
         notify(
             f"'{data.kind.name}' does not follow '{name}' in a straight line, and only the line is "
             "adjusted for, so the images can be credited with the bend. Add a column with the "
-            f"square, root or logarithm of '{name}' to --covariates."
+            f"square, root or logarithm of '{name}' to --covariates, or give visits to "
+            "--categorical."
         )
 
 

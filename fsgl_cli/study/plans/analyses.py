@@ -91,7 +91,9 @@ def plan_evaluate(options: Evaluate, upstream: Upstream) -> EvaluatePlan:
     seed, spec = options.random_seed, spec_of(options)
     inputs = plan_study(options, seed, False, upstream)
     data, case = inputs.subjects, inputs.columns.case
-    folds = NestedFolds(options.outer_folds, options.folds, seed, options.repeats)
+    folds = NestedFolds.suited_to(
+        data, spec, options.outer_folds, options.folds, seed, options.repeats
+    )
     table, tuned = inputs.cohort.table, spec.needs_folds or case is not None
     codes = [*options.categorical, *data.design.columns]
     confounds = read_confounds(table, options.check_confounds, codes)

@@ -31,7 +31,7 @@ class LocalizePlan:
 
 
 def _warn_of_ignored(options: Localize) -> None:
-    """A config of version 1 sets --search by itself, and both ways to adjust are the same here."""
+    """An older config sets --search by itself, and both ways to adjust are the same here."""
     if given := [f"--{key}" for key in options.ignored if key not in ("search", "adjust")]:
         notify(
             f"localize does not use {listing(given, len(given))}: it tunes and predicts nothing, "
