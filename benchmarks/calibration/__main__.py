@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 from scipy.stats import binomtest
 
 from benchmarks.calibration import held_out, localization, prediction
-from benchmarks.calibration.studies import ROWS, TWO_CLASSES, VARIED, Row
+from benchmarks.calibration.studies import CURVED, ROWS, TWO_CLASSES, VARIED, Row
 from fsgl_cli.errors import DataError
 from fsgl_cli.tasks import single_threaded
 
@@ -19,9 +19,10 @@ PLANTED_STUDIES = 20
 RATES = {
     "p": (0, 0.05), "confound": (0, 0.05), "any": (0, 0.05),
     "interval": (0.9, 0.99), "paired": (0.9, 0.99), "ranking": (0.9, 0.99),
-    "power": (0.5, 1),
+    "slope": (0.9, 0.99), "intercept": (0.9, 0.99), "power": (0.5, 1),
 }  # fmt: skip
 TOO_FEW = ("within 6 people",)  # for power: their signs have only 32 distinct patterns
+LEAST_COVERAGE = 0.87  # of 90% prediction intervals
 MOST_NULL, MOST_BIAS = 0.01, 0.1  # of the error removed
 
 
@@ -62,6 +63,11 @@ def test_set_row(row, n, seed, times):
     return columns | {name: rate for each in found for name, rate in shares(each).items()}
 
 
+def intervals_row(row, n, seed):
+    found = outcomes(held_out.calibrated, row, n, seed)
+    return dict.fromkeys(("coverage", "new_site", "slope", "intercept")) | shares(found)
+
+
 def localize_row(row, n, seed):
     planted = outcomes(localization.recovered, row, PLANTED_STUDIES, seed)
     return {"any": np.mean(outcomes(localization.alarm, row, n, seed))} | shares(planted)
@@ -71,6 +77,7 @@ def faults(rates, n, n_checks):
     """The names of the figures that chance cannot explain, over all the checks together."""
     found = ["null"] * int(rates.get("null", 0) > MOST_NULL)
     found += ["bias"] * int(abs(rates.get("bias", 0)) > MOST_BIAS)
+    found += [name for name in ("coverage", "new_site") if (rates.get(name) or 1) < LEAST_COVERAGE]
     for name in (name for name in RATES if rates.get(name) is not None):
         size, (low, high) = PLANTED_STUDIES if name == "power" else n, RATES[name]
         hits = round(rates[name] * size)
@@ -96,11 +103,19 @@ TABLES = {
             (Row("8 new sites"), BLEND),
             (Row("within 4 visits", TWO_CLASSES), BLEND),
             *((row, {"search": "quick"}) for row in QUICK),
+            *(
+                (Row(name), {"calibrate": True})
+                for name in (*CURVED, "4 visits", "within 4 visits")
+            ),
         ],
     ),
     "test-set": (
         test_set_row,
         [(row, {"times": times}) for row, _ in PLAIN for times in (held_out.SMALL, held_out.LARGE)],
+    ),
+    "intervals": (
+        intervals_row,
+        [(row, {}) for row in (*ROWS, *map(Row, CURVED), *VARIED) if row.outcome == "score"],
     ),
     "localize": (localize_row, PLAIN),
 }
@@ -119,7 +134,7 @@ def table(name, arguments):
         if k == 0:
             print("design", "outcome", "options", *rates, sep="\t")
         named = ["age"] * row.age + ["ComBat"] * row.combat + ["blend"] * ("blend" in options)
-        named += ["quick search"] * ("search" in options)
+        named += ["quick search"] * ("search" in options) + ["curve"] * ("calibrate" in options)
         named += [f"{key}={options[key]:g}" for key in ("repeats", "times") if key in options]
         cells = ("n/a" if rate is None else f"{100 * rate:.1f}" for rate in rates.values())
         print(row.design, row.outcome, ", ".join(named) or "none", *cells, sep="\t", flush=True)

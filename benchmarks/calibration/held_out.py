@@ -12,10 +12,12 @@ from benchmarks.calibration.prediction import (
     truly_removed,
 )
 from benchmarks.calibration.studies import Population
+from fsgl_cli.inference.agreement import Outcomes, agreement
 from fsgl_cli.inference.association import confound_test
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.held_out import score_held_out
 from fsgl_cli.inference.intervals import Bootstrap
+from fsgl_cli.model.calibration.learning import is_at_new_site
 from fsgl_cli.model.spec import RIDGE
 from fsgl_cli.model.tuning.training import train
 
@@ -84,3 +86,28 @@ def covered(row, seed, times):
         "interval": low <= truth <= high,
         "paired": paired[0] <= np.mean(true[0] - true[1]) <= paired[1],
     }
+
+
+def calibrated(row, seed):
+    """The share of new subjects that 90% intervals hold, and whether the intervals of a test set's
+    calibration slope and intercept hold their values in a great many."""
+    population = Population(row, PLANTED, [seed, 4])
+    data = population.draw()
+    trained = train(data, spec_of(row, calibrate=True), data.folds(5, seed))
+
+    def scores(test):
+        whole = predicted(trained.model, trained.without_images, test)[0].whole(data.kind)
+        is_new = is_at_new_site(trained.model, test, test.rows)
+        limits = trained.calibrated.intervals.limits(whole, 0.9, is_new)
+        units = Scoring(test, test.rows).jackknife(False)
+        return agreement(data.kind, Outcomes(whole, test.y, limits), units)
+
+    own, truth = (scores(_test_set(population, times)) for times in (1.0, FRESH_STUDIES))
+    found = {"coverage": truth["coverage"]}
+    for name in ("slope", "intercept"):
+        low, high = own[f"{name}_low"], own[f"{name}_high"]
+        found[name] = low is None or low - 1e-9 <= truth[name] <= high + 1e-9
+    roles = data.design.roles
+    if roles.site_is_covariate and not (roles.new_sites or roles.within_person):
+        found["new_site"] = scores(population.draw(5, elsewhere=True))["coverage"]
+    return found

@@ -10,7 +10,7 @@ from fsgl_cli.inference.nested_scores import NestedScores
 from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.inference.outer_folds import NestedCV, NestedFolds, fold_errors
 from fsgl_cli.inference.stopping import permutation_p
-from fsgl_cli.model.linear import prediction
+from fsgl_cli.model.linear import prediction, without_images
 from fsgl_cli.model.spec import Method, ModelSpec, methods_of, pairs_of
 from fsgl_cli.model.tuning.training import train
 from fsgl_cli.tasks import in_process
@@ -66,7 +66,7 @@ def predicted(model, alone, data):
     """As `LinearModel.predict`, but for all subjects at once."""
     score = model.coef @ model.preparation.apply(data, data.rows)
     found = prediction(model.baseline, score, data, data.rows)
-    return found, prediction(alone, np.zeros(len(data.y)), data, data.rows).predicted
+    return found, without_images(data, data.rows, alone).beside(found, data.kind)
 
 
 def truly_removed(model, alone, fresh):
@@ -90,7 +90,7 @@ def headline(row, seed, planted, repeats=1, **changes):
     found = NestedScores(cross_validate_nested(nested, 0, in_process)).headline
     if not planted:
         return {"null": found.error_removed}
-    model = train(data, spec, data.folds(3, seed)).model
-    truth = truly_removed(model, data.without_images(), population.draw(FRESH_STUDIES))
+    trained = train(data, spec, data.folds(3, seed))
+    truth = truly_removed(trained.model, trained.without_images, population.draw(FRESH_STUDIES))
     low, high = found.interval
     return {"headline": found.error_removed, "truth": truth, "interval": low <= truth <= high}

@@ -38,6 +38,7 @@ class Design:
     movers: float = 0.0  # the share of people whose last scan is at another site
     cases_rescanned: bool = False  # everyone else has one scan
     effect: float = 1.0  # how much larger a planted effect is, where there is little to learn from
+    floor: bool = False  # the score stays level in the younger half, and then rises steeply
     fanning: float = 0.0  # how fast the spread of images and outcome alike grows with age
 
 
@@ -100,6 +101,11 @@ DESIGNS = {
     ),
     TRIAL: Design(WITHIN, n_people=90, visits=(2,), trial=True),
 }
+CURVED = {
+    "curves with age": Design(floor=True),
+    "curves with age, 8 sites": Design(SITE, n_people=160, n_sites=8, floor=True),
+    "curves with age, 8 new sites": Design(NEW, n_people=160, n_sites=8, floor=True),
+}
 TWO_CLASSES, THREE_CLASSES = "2 classes", "3 classes"
 
 
@@ -137,7 +143,7 @@ class Population:
     """The outcome follows `X @ truth`. Sites are drawn anew only if the claim is about new ones."""
 
     def __init__(self, row, truth, seed):
-        self.row, self.design = row, DESIGNS[row.design]
+        self.row, self.design = row, (DESIGNS | CURVED)[row.design]
         self.truth = truth * self.design.effect
         self.rng = np.random.default_rng(seed)
         self.age_pattern = 0.5 + 0.3 * self._noise(1)[0]
@@ -186,10 +192,10 @@ class Population:
         roles = translate(self.design.roles, older, [c.name for c in covariates], columns)[0]
         return StudyDesign(roles, {name: columns[name] for name in roles.columns})
 
-    def draw(self, times=1.0):
-        """So many `times` the people of one study."""
+    def draw(self, times=1.0, elsewhere=False):
+        """So many `times` the people of one study, perhaps at other sites than its own."""
         design, rng, normal = self.design, self.rng, self.rng.standard_normal
-        is_new = design.roles.new_sites
+        is_new = design.roles.new_sites or elsewhere
         n_sites = design.n_sites * (max(round(times), 1) if is_new else 1)
         level, offset, gain, slope = self._sites(n_sites) if is_new else self.sites
         family, person, site = self._subjects(2 * round(design.n_people * times / 2), n_sites)
@@ -223,6 +229,8 @@ class Population:
         if design.trial:
             treated = 2 * centred_within(age, person) * (person % 2)
             X, y = X + np.outer(treated, self.age_pattern), y + treated
+        if design.floor:
+            y += 3 * np.maximum(age, 0) - 0.5 * age
         if design.responses:
             change = centred_within(y - 0.5 * age, person)[:, None]
             X += 0.5 * design.responses * change * self._noise(len(y))[person]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fsgl_cli import defaults
 from fsgl_cli.api.jobs import Job, Output
 from fsgl_cli.arrays import Array, selected
 from fsgl_cli.errors import DataError, about
@@ -14,11 +15,12 @@ from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.held_out import score_held_out
 from fsgl_cli.inference.intervals import Bootstrap, Interval
 from fsgl_cli.io.tables.table import as_rows, table_bytes
+from fsgl_cli.model.calibration.learning import is_at_new_site
 from fsgl_cli.model.comparators.decoders import Lattice
 from fsgl_cli.model.comparators.peers import PeerFit, fit_peer
 from fsgl_cli.model.comparators.timing import Stopwatch
 from fsgl_cli.model.diagnosis import diagnosis_scores
-from fsgl_cli.model.linear import LinearModel, Prediction, without_images
+from fsgl_cli.model.linear import Prediction, without_images
 from fsgl_cli.model.spec import RIDGE
 from fsgl_cli.model.tuning.blend import member_table
 from fsgl_cli.model.tuning.cross_validation import cv_table
@@ -52,7 +54,7 @@ class _Scorer:
 
     study: Study
     options: Compare
-    ridge: LinearModel
+    ridge: Trained
 
     @cached_property
     def test(self) -> Array:
@@ -60,16 +62,21 @@ class _Scorer:
 
     @cached_property
     def of_ridge(self) -> Prediction:
-        return self.ridge.predict(self.study.data, self.test)
+        return self.ridge.model.predict(self.study.data, self.test)
 
     @cached_property
     def scoring(self) -> Scoring:
-        data = self.study.data
-        return Scoring(replace(data, design=data.design.for_test(data.rows, self.test)), self.test)
+        data, kind = self.study.data, self.study.data.kind
+        kind = kind.with_cut(
+            kind.cut_for(self.options.threshold, kind.class_shares(data.y[data.rows]))
+        )
+        design = data.design.for_test(data.rows, self.test)
+        return Scoring(replace(data, kind=kind, design=design), self.test)
 
     def _differences(self, found: Prediction, bootstrap: Bootstrap) -> Row:
-        data, ridge = self.study.data, self.of_ridge
-        each = bootstrap.differences(data.kind, found.predicted, ridge.predicted, found.observed)
+        data, ridge = self.scoring.data, self.of_ridge
+        other = ridge.beside(found, data.kind)
+        each = bootstrap.differences(data.kind, found.predicted, other, found.observed)
         if (within := self.scoring.within).sets:
             y = self.scoring.y
             errors = (within.errors(side.image_score, y)[0] for side in (found, ridge))
@@ -86,9 +93,11 @@ class _Scorer:
         data, test, case = self.study.data, self.test, self.study.inputs.columns.case
         seed, n_draws = self.options.random_seed, self.options.resamples
         fitted, found = (model.predict(data, rows) for rows in (data.rows, test))
-        without = without_images(data, test).predicted
+        without = without_images(data, test, self.ridge.without_images).beside(found, data.kind)
         held_out = score_held_out(self.scoring, found, without, seed, n_draws)
-        row = first | _prefixed("train", data.kind.scores(fitted.predicted, fitted.observed))
+        row = first | _prefixed(
+            "train", self.scoring.data.kind.scores(fitted.predicted, fitted.observed)
+        )
         row |= _prefixed("test", held_out.scores)
         for name in held_out.scores:
             row |= _limits(name, held_out.intervals[name]) if name in held_out.intervals else {}
@@ -102,7 +111,15 @@ class _Scorer:
         row |= _limits("relative_loss", held_out.intervals["relative_loss"])
         row |= _prefixed("test_within", held_out.within if held_out.within["column"] else {})
         row |= _prefixed("no_images_test", held_out.without_images)
-        if model is not self.ridge:
+        if isinstance(fit, Trained) and fit.calibrated:
+            whole, coverage = found.whole(data.kind), self.options.coverage or defaults.COVERAGE
+            limits = fit.calibrated.intervals.limits(
+                whole, coverage, is_at_new_site(model, data, test)
+            )
+            row["test_coverage"] = np.mean(
+                (limits[0] <= data.y[test]) & (data.y[test] <= limits[1])
+            )
+        if fit is not self.ridge:
             row |= self._differences(found, Bootstrap(held_out.resampler, n_draws, seed))
         return Compared(row, held_out, fit.coef)
 
@@ -143,6 +160,8 @@ def _peer(
     except (DataError, ChildProcessError) as error:
         notify(f"{name} has no scores: {error}")
         return Compared({"method": name, "seconds": None, "note": str(error)}, None, None)
+    if plan.spec.calibrate:
+        fit = fit.with_calibration(ridge.setup.data, plan.splits)
     return scorer.peer(name, fit)
 
 
@@ -154,7 +173,7 @@ def _compute(plan: ComparePlan, options: Compare, run: TaskRunner) -> Output:
         # Times differ from run to run, so only --peers asks for them.
         fitted = train_each(study.data, spec, plan.splits, watch if options.peers else run)
         ridge = fitted[spec.methods.index(RIDGE)]
-        scorer = _Scorer(study, options, ridge.model)
+        scorer = _Scorer(study, options, ridge)
         compared = [scorer.ours(trained) for trained in fitted]
     tuning = []
     for trained, (row, _, _) in zip(fitted, compared, strict=True):

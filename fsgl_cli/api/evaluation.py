@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fsgl_cli import defaults
 from fsgl_cli.api.jobs import Job, Output, table_files
 from fsgl_cli.errors import about, counted
 from fsgl_cli.execution.runner import TaskRunner
@@ -50,12 +51,16 @@ def _repeat_column(found: Evaluation, repeat: int) -> dict[str, int]:
     return {"repeat": repeat + 1} if len(found.repeats) > 1 else {}
 
 
-def _prediction_rows(inputs: StudyInputs, found: Evaluation) -> list[dict[str, Any]]:
+def _prediction_rows(inputs: StudyInputs, scores: NestedScores) -> list[dict[str, Any]]:
+    found = scores.found
     data, case, diagnosis = found.nested.data, found.nested.case, inputs.columns.diagnosis
     labels, rows = _fold_labels(found), []
     for repeat, (each, fold) in enumerate(zip(found.pooled, found.fold_of, strict=True)):
-        table = inputs.cohort.identifying()
-        table |= data.kind.prediction_columns(each.predicted, each.effect, data.y)
+        table: dict[str, Any] = inputs.cohort.identifying()
+        table |= data.kind.with_cut(each.cut).prediction_columns(
+            each.predicted, each.effect, data.y
+        )
+        table |= scores.outcomes[repeat].interval_columns(each.linear)
         table["fold"] = [labels[k] for k in fold]
         if diagnosis and case is not None:
             table["predicted_diagnosis"] = diagnosis.names(each.called)
@@ -98,7 +103,15 @@ def _compute(plan: EvaluatePlan, options: Evaluate, run: TaskRunner) -> Output:
     specs.warn_of_missing_groups(plan.spec, study)
     rule = StoppingRule(USUAL_LEVEL) if options.stop_early else NEVER
     with about(cohort.table.path):
-        nested = NestedCV(data, plan.spec, plan.folds, plan.null, columns.case)
+        nested = NestedCV(
+            data,
+            plan.spec,
+            plan.folds,
+            plan.null,
+            columns.case,
+            coverage=options.coverage or defaults.COVERAGE,
+            threshold=options.threshold,
+        )
         found = cross_validate_nested(nested, options.permutations, run, rule)
     run.finish()
     from fsgl_cli.report.pages.evaluation import EvaluateFindings, evaluate_page
@@ -107,18 +120,20 @@ def _compute(plan: EvaluatePlan, options: Evaluate, run: TaskRunner) -> Output:
     scoring = NestedScores(found)
     scores, folds = scoring.all(), _fold_rows(scoring)
     sites = found.scoring.site_rows(scoring.errors, scoring.ranked)
+    subgroups = scoring.subgroups(plan.by)
     image_scores = np.array([data.given_covariates(r.image_score, data.rows) for r in found.pooled])
     checks = check_confounds(image_scores, plan.confounds, data.design, options.random_seed)
     tables = {
-        "predictions.tsv": _prediction_rows(plan.inputs, found),
+        "predictions.tsv": _prediction_rows(plan.inputs, scoring),
         "folds.tsv": folds,
         "sites.tsv": sites,
         "permutations.tsv": _permutation_rows(found),
         "confusion.tsv": [
             row | _repeat_column(found, repeat)
             for repeat, each in enumerate(found.pooled)
-            for row in data.kind.confusion(each.predicted, data.y)
+            for row in data.kind.with_cut(each.cut).confusion(each.predicted, data.y)
         ],
+        "subgroups.tsv": subgroups,
         "confounds.tsv": [check.row for check in checks],
     }
     if options.repeats > 1:
@@ -128,7 +143,9 @@ def _compute(plan: EvaluatePlan, options: Evaluate, run: TaskRunner) -> Output:
     done = MethodsRecord(
         data, study.features, plan.spec, sources_of(plan.inputs, options), steps, True
     )
-    findings = EvaluateFindings(done, scoring, scores, folds, sites, columns.diagnosis, checks)
+    findings = EvaluateFindings(
+        done, scoring, scores, folds, sites, columns.diagnosis, checks, subgroups
+    )
     return Output(table_files(tables) | files, partial(evaluate_page, findings))
 
 

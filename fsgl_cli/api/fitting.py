@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fsgl_cli import defaults
 from fsgl_cli.api.jobs import Job, Output, ResultMaps, table_files
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import about, counted
@@ -76,7 +77,7 @@ def _stored(
         trained.model,
         trained.coef,
         data.kind,
-        without_images=data.without_images(),
+        without_images=trained.without_images,
         roles=data.design.roles,
         older_options=older_options(options),
         test_seed=options.random_seed if options.test_fraction else None,
@@ -91,6 +92,11 @@ def _stored(
         usual_columns={name: UsualValues.of(values) for name, values in numeric.items()},
         fingerprints=study.fingerprints,
         facts=_facts(trained, study, options),
+        intervals=trained.calibrated.intervals if trained.calibrated else None,
+        coverage=options.coverage or defaults.COVERAGE,
+        class_threshold=options.threshold,
+        class_shares=tuple(data.kind.class_shares(data.y[data.rows]).tolist())
+        * data.kind.is_classes,
     )
 
 

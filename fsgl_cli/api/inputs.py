@@ -162,7 +162,10 @@ def _with_categories(keywords: dict[str, Any]) -> dict[str, Any]:
         return keywords
     coded = set(map(name_key, map(str, frame.select_dtypes("category"))))
     named = [
-        n for key in ("covariates", "check-confounds") for n in listed(key) if name_key(n) in coded
+        n
+        for key in ("covariates", "check-confounds", "by")
+        for n in listed(key)
+        if name_key(n) in coded
     ]
     return keywords | {"categorical": [*listed("categorical"), *named]} if named else keywords
 

@@ -11,21 +11,24 @@ from fsgl_cli.arrays import Array, selected
 from fsgl_cli.errors import counted, listing
 from fsgl_cli.execution.progress import progress
 from fsgl_cli.execution.runner import TaskRunner
+from fsgl_cli.inference.agreement import Outcomes, agreement
 from fsgl_cli.inference.confounds import check_confounds
-from fsgl_cli.inference.headline import Scoring
+from fsgl_cli.inference.headline import Predicted, Scoring
 from fsgl_cli.inference.held_out import HeldOut, score_held_out
+from fsgl_cli.inference.subgroups import subgroup_rows
 from fsgl_cli.io.files import json_bytes
 from fsgl_cli.io.tables.table import as_rows, name_key, table_bytes
+from fsgl_cli.model.calibration.learning import is_at_new_site
 from fsgl_cli.model.dataset import Dataset, Phenotypes
 from fsgl_cli.model.diagnosis import diagnosis_scores
 from fsgl_cli.model.fingerprints import Fingerprints
-from fsgl_cli.model.linear import Prediction, prediction
+from fsgl_cli.model.linear import Prediction, without_images
 from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.model.within_person import as_changes, centre_within_people
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Predict
 from fsgl_cli.report.page import Page
-from fsgl_cli.stored.model_folder import fingerprint
+from fsgl_cli.stored.model_folder import StoredModel, fingerprint
 from fsgl_cli.study import maps
 from fsgl_cli.study.checks import new_cohort
 from fsgl_cli.study.checks.maps import check_gaps, check_maps
@@ -44,17 +47,28 @@ def _read(plan: PredictPlan, jobs: int) -> tuple[Dataset, dict[str, MapCheck]]:
     checks = check_maps(X, model.features, cohort.ids, usual, selected(model.coef))
     new_cohort.warn_of_holes(model, X, cohort.ids, checks)
     y = np.full(n, np.nan) if plan.y is None else plan.y
-    subjects = as_changes(Phenotypes(y, np.arange(n), model.kind, plan.covariates, plan.design))
+    subjects = as_changes(
+        Phenotypes(y, np.arange(n), model.deciding_kind, plan.covariates, plan.design)
+    )
     centre_within_people(X, subjects)
     return Dataset.of(X, subjects), checks
 
 
-def _columns(plan: PredictPlan, data: Dataset, found: Prediction) -> dict[str, Any]:
+def _outcomes(model: StoredModel, data: Dataset, found: Prediction) -> Outcomes:
+    whole, is_new = found.whole(data.kind), is_at_new_site(model.linear, data, data.rows)
+    limits = model.intervals.limits(whole, model.coverage, is_new) if model.intervals else None
+    return Outcomes(whole, data.y, limits)
+
+
+def _columns(
+    plan: PredictPlan, data: Dataset, found: Prediction, outcomes: Outcomes
+) -> dict[str, Any]:
     model = plan.model
     columns: dict[str, Any] = plan.cohort.identifying()
-    columns |= model.kind.prediction_columns(
+    columns |= data.kind.prediction_columns(
         found.predicted, found.effect, None if plan.y is None else data.y
     )
+    columns |= outcomes.interval_columns(found.linear)
     if model.diagnosis and model.threshold:
         called = model.threshold.calls(found.predicted)
         columns["predicted_diagnosis"] = model.diagnosis.names(called)
@@ -63,7 +77,7 @@ def _columns(plan: PredictPlan, data: Dataset, found: Prediction) -> dict[str, A
     return columns
 
 
-def _without_images(plan: PredictPlan, data: Dataset) -> Array:
+def _without_images(plan: PredictPlan, data: Dataset) -> Prediction:
     model = plan.model
     if model.without_images is None and model.kind.is_classes and plan.covariates:
         notify(
@@ -71,7 +85,7 @@ def _without_images(plan: PredictPlan, data: Dataset) -> Array:
             "for the mean image stand in, which may flatter the images. Fit it again to be sure."
         )
     baseline = model.without_images or model.linear.baseline
-    return prediction(baseline, np.zeros(len(data.rows)), data, data.rows).predicted
+    return without_images(data, data.rows, baseline)
 
 
 def _held_out(
@@ -125,10 +139,26 @@ def _scores(plan: PredictPlan, found: Prediction, held_out: HeldOut | None) -> d
     }
 
 
+def _agreement(
+    plan: PredictPlan, held_out: HeldOut, found: Prediction, without: Array, outcomes: Outcomes
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """`calibration` in metrics.json, and the subgroups. Intervals need a known design."""
+    scoring, rows = held_out.scoring, held_out.scoring.rows
+    found, outcomes = found.take(rows), outcomes.take(rows)
+    each = Predicted(found.predicted, found.image_score, without[..., rows], found.observed)
+    scores = agreement(scoring.data.kind, outcomes, scoring.jackknife(False))
+    scores |= {"nominal_coverage": plan.model.coverage} if plan.model.intervals else {}
+    subgroups = subgroup_rows(scoring, plan.by, scoring.errors(each), [(each, outcomes)])
+    for row in () if plan.design_is_known else (scores, *subgroups):
+        row |= {name: None for name in row if name.endswith(("_low", "_high"))}
+    return scores, subgroups
+
+
 def _compute(plan: PredictPlan, seed: int, run: TaskRunner) -> Output:
     model, (data, map_checks) = plan.model, _read(plan, run.jobs)
     found = model.linear.predict(data, data.rows)
-    rows = as_rows(_columns(plan, data, found))
+    outcomes = _outcomes(model, data, found)
+    rows = as_rows(_columns(plan, data, found, outcomes))
     files = {"predictions.tsv": table_bytes(rows), "left_out.tsv": plan.cohort.left_out_table()}
     unscored = [
         f"Predicted {counted(len(rows), 'subject')}. The table has no '{data.kind.name}' to score."
@@ -139,16 +169,22 @@ def _compute(plan: PredictPlan, seed: int, run: TaskRunner) -> Output:
     from fsgl_cli.report.pages.test_set import PredictFindings, predict_page
     from fsgl_cli.report.sections.predictions import Scored
 
-    without = _without_images(plan, data)
+    without = _without_images(plan, data).beside(found, data.kind)
     held_out = _held_out(plan, data, found, without, seed)
-    if scores := _scores(plan, found, held_out):
+    scores = _scores(plan, found, held_out)
+    subgroups: list[dict[str, Any]] = []
+    if held_out:
+        scores["calibration"], subgroups = _agreement(plan, held_out, found, without, outcomes)
+    if scores:
         _warn_of_training_subjects(plan)
         files["metrics.json"] = json_bytes(scores)
     design = data.design if plan.design_is_known else None
     image_score = data.given_covariates(found.image_score, data.rows)
     checks = check_confounds(image_score[None], plan.confounds, design, seed)
     tables = {"confusion.tsv": held_out.confusion, "sites.tsv": held_out.sites} if held_out else {}
-    files |= table_files(tables | {"confounds.tsv": [check.row for check in checks]})
+    files |= table_files(
+        tables | {"confounds.tsv": [check.row for check in checks], "subgroups.tsv": subgroups}
+    )
     scored = Scored(
         data.kind,
         found.predicted,
@@ -161,7 +197,7 @@ def _compute(plan: PredictPlan, seed: int, run: TaskRunner) -> Output:
         held_out.ranked if held_out else None,
     )
     findings = PredictFindings(
-        model, rows, scored, scores, held_out, checks, map_checks, data.design, unscored
+        model, rows, scored, scores, held_out, checks, map_checks, data.design, unscored, subgroups
     )
     return Output(files, partial(predict_page, findings))
 

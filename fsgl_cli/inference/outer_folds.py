@@ -5,11 +5,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from fsgl_cli import defaults
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.folds import Split
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import DataError
 from fsgl_cli.inference.null import PermutationNull
+from fsgl_cli.model.calibration.learning import is_at_new_site
 from fsgl_cli.model.dataset import Dataset, Phenotypes
 from fsgl_cli.model.linear import Prediction, without_images
 from fsgl_cli.model.spec import RIDGE, RIDGES, ModelSpec
@@ -78,6 +80,8 @@ class NestedCV:
     null: PermutationNull
     case: Array | None = None  # diagnosis as 1, 0 or NaN
     with_ridge: bool = True  # else the model stands in for it, which saves simulations time
+    coverage: float = defaults.COVERAGE
+    threshold: float | str | None = None
     last: list[FitSetup] = field(default_factory=list, compare=False, init=False)  # if any
 
 
@@ -100,6 +104,10 @@ class FoldPredictions(NamedTuple):
     predicted: Array
     image_score: Array
     effect: Array
+    linear: Array
+    whole: Array  # `predicted` with the covariates' effect
+    limits: Array  # of the prediction intervals, or NaN
+    cut: Array  # at which the fold's model calls classes
     no_images: Array
     ridge: Array
     ridge_score: Array
@@ -137,7 +145,7 @@ class RealFold(NamedTuple):
 
 def _fitted(
     nested: NestedCV, data: Dataset, at: OuterFold, validate: bool
-) -> tuple[Trained, FoldErrors, Prediction, Prediction]:
+) -> tuple[Trained, FoldErrors, Prediction, Array]:
     """With the held-out subjects' predictions, with images and without."""
     rows, held_out = nested.folds.outer_splits(data, at.repeat)[at.fold]
     training, errors = data.subset(rows), data.kind.errors
@@ -146,8 +154,9 @@ def _fitted(
         setup = prepare(training, nested.spec, splits, next(iter(nested.last), None))
         nested.last[:] = [setup]
         trained = tune_and_fit(setup, nested.spec, splits, validate=validate)
-    found, alone = trained.model.predict(data, held_out), without_images(training, held_out)
-    own, other = (errors(each.predicted, found.observed).sum() for each in (found, alone))
+    found = trained.model.predict(data, held_out)
+    alone = without_images(training, held_out, trained.without_images).beside(found, data.kind)
+    own, other = (errors(each, found.observed).sum() for each in (found.predicted, alone))
     missed = np.array(trained.n_unconverged_tuning + (not trained.converged))
     sums = FoldErrors(held_out, data.y[held_out], found.image_score, own, other, missed)
     return trained, sums, found, alone
@@ -163,26 +172,34 @@ def _less_levels(
     training, ranked = trained.setup.data, [found.copy(), alone.copy()]
     design, own = training.design, training.rows
     if (site := design.site) and not design.sites_are_unseen and not design.roles.within_person:
-        fitted = trained.model.predict(training, own), without_images(training, own)
+        fitted = (
+            trained.model.predict(training, own),
+            without_images(training, own, trained.without_images),
+        )
         for values, each in zip(ranked, fitted, strict=True):
             for label in np.unique(site.code[own]):
                 level = each.predicted[..., site.code[own] == label].mean(axis=-1, keepdims=True)
                 values[..., site.code[rows] == label] -= level
     elif not stratified:
-        baselines = trained.model.baseline, training.without_images()
+        baselines = trained.model.baseline, trained.without_images
         for values, baseline in zip(ranked, baselines, strict=True):
-            values -= np.array(baseline.level)[..., None]
+            level = np.array(baseline.level)[..., None]
+            values -= baseline.curve(level) if baseline.curve and not training.covariates else level
     return ranked
 
 
 def _ridge(nested: NestedCV, trained: Trained, repeat: int) -> Trained:
     if not nested.with_ridge:
         return trained
+    spec = ModelSpec((RIDGE,), preparation=nested.spec.preparation, calibrate=nested.spec.calibrate)
     if trained.blend and nested.spec.select == "min":
-        return trained.blend.members[0]
+        ridge, splits = (
+            trained.blend.members[0],
+            nested.folds.inner_splits(trained.setup.data, True, repeat),
+        )
+        return ridge.with_calibration(splits) if spec.calibrate else ridge
     training = replace(trained.setup.data, groups=None, edges=None)
     unblocked = training if training.most_folds > 1 else replace(training, design=StudyDesign())
-    spec = ModelSpec((RIDGE,), preparation=nested.spec.preparation)
     return train(training, spec, nested.folds.inner_splits(unblocked, True, repeat))
 
 
@@ -192,14 +209,23 @@ def real_fold(nested: NestedCV, at: OuterFold) -> RealFold:
     rows, choice, curve = errors.rows, trained.choice, trained.curve
     ridge = _ridge(nested, trained, at.repeat).model.predict(nested.data, rows)
     ranked, ranked_without = _less_levels(
-        trained, rows, found.predicted, alone.predicted, nested.folds.stratified
+        trained, rows, found.predicted, alone, nested.folds.stratified
     )
     threshold = None if nested.case is None else trained.threshold(nested.case)
+    kind, training = nested.data.kind, trained.setup.data
+    whole, limits = found.whole(kind), np.full((2, len(rows)), np.nan)
+    if trained.calibrated:
+        is_new = is_at_new_site(trained.model, nested.data, rows)
+        limits = trained.calibrated.intervals.limits(whole, nested.coverage, is_new)
+    cut = kind.cut_for(nested.threshold, kind.class_shares(training.y[training.rows]))
     predictions = FoldPredictions(
         rows=rows,
         **found._asdict(),
-        no_images=alone.predicted,
-        ridge=ridge.predicted,
+        whole=whole,
+        limits=limits,
+        cut=cut + np.zeros_like(found.predicted),
+        no_images=alone,
+        ridge=ridge.beside(found, kind),
         ridge_score=ridge.image_score,
         ranked=ranked,
         ranked_without=ranked_without,

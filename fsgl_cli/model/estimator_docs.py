@@ -26,6 +26,8 @@ PARAMETERS: Described = {
     "search": ("'quick', 'staged' or 'full'", "Try only the candidates that look promising; try "
         "all, and solve to `cv_tol` those that could win; or solve all to `cv_tol`."),
     "blend": ("bool", "Predict with an average of two ridge fits and each pair's best fit."),
+    "calibrate": ("bool", "Pass a regressor's predictions through a rising curve, and learn "
+        "prediction intervals. `coef_` stays linear, and classifiers are unchanged."),
     "n_jobs": ("int or None", "The number of joblib workers for tuning. None means one, and -1 "
         "every core."),
     "groups": ("array or None", "A label for each column of X, or a (columns, groups) matrix of 0 "

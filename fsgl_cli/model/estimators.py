@@ -23,6 +23,8 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.design.folds import Split
 from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.design.study_design import StudyDesign
+from fsgl_cli.model.calibration.curve import CalibrationCurve
+from fsgl_cli.model.calibration.intervals import HeldOutErrors
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.estimator_docs import documented
 from fsgl_cli.model.levels import Levels
@@ -153,6 +155,8 @@ class _Base(BaseEstimator):  # type: ignore[misc]
             self.cv_results_ = cv_table(trained.curves)
             self.sparse_coef_ = trained.sparse.model.weights(X.shape[1])
             self.members_ = member_table(trained.blend) if trained.blend else []
+            self._curve = trained.model.baseline.curve
+            self._errors = trained.calibrated.intervals.usual if trained.calibrated else None
         if not trained.converged or trained.n_unconverged_tuning:
             warnings.warn(
                 f"The final fit reached a relative duality gap of {trained.gap:.1e}"
@@ -207,7 +211,10 @@ class _Fixed(_Base):
 
 class _Tuned(_Base):
     __metadata_request__fit: ClassVar = {"groups": True}
-    search, blend = "full", False  # for estimators that were pickled without these parameters
+    # For estimators that were pickled without these.
+    search, blend, calibrate = "full", False, False
+    _curve: CalibrationCurve | None = None
+    _errors: HeldOutErrors | None = None
 
     def __init__(
         self,
@@ -219,6 +226,7 @@ class _Tuned(_Base):
         select: str = defaults.SELECT,
         search: str = defaults.SEARCH,
         blend: bool = False,
+        calibrate: bool = False,
         n_jobs: int | None = None,
         random_state: Any = 0,
         groups: Any = None,
@@ -235,7 +243,7 @@ class _Tuned(_Base):
         eps_rel: float = defaults.EPS_REL,
     ) -> None:
         self.pairs, self.lams, self.n_lams, self.cv, self.select = pairs, lams, n_lams, cv, select
-        self.search, self.blend = search, blend
+        self.search, self.blend, self.calibrate = search, blend, calibrate
         self.n_jobs, self.adaptive_scope, self.cv_tol = n_jobs, adaptive_scope, cv_tol
         self.groups, self.edges, self.standardize = groups, edges, standardize
         self.adaptive, self.ridge_lambda, self.random_state = adaptive, ridge_lambda, random_state
@@ -255,6 +263,7 @@ class _Tuned(_Base):
             "select": _one_of("select", self.select, "min", "1se"),
             "search": _one_of("search", self.search, "quick", "staged", "full"),
             "blend": bool(_one_of("blend", self.blend, False, True)),
+            "calibrate": bool(_one_of("calibrate", self.calibrate, False, True)),
             "adaptive_scope": _one_of(
                 "adaptive_scope", self.adaptive_scope, "fold", "training-set"
             ),
@@ -362,6 +371,18 @@ class FusedSparseGroupLasso(_Regressor, _Fixed):
 @documented
 class FusedSparseGroupLassoCV(_Regressor, _Tuned):
     """`FusedSparseGroupLasso` with (alpha, gamma) and lambda chosen by cross-validation."""
+
+    def predict(self, X: Any) -> Array:
+        """The predicted outcome for each row of X, after the curve of `calibrate`."""
+        linear = self._linear(X)
+        return self._curve(linear) if self._curve else linear
+
+    def predict_interval(self, X: Any, coverage: float = defaults.COVERAGE) -> Array:
+        """With `calibrate`, a lower and an upper limit for each row of X."""
+        predicted = self.predict(X)
+        if self._errors is None or not 0 < coverage < 1:
+            raise ValueError("intervals need calibrate=True, and a coverage between 0 and 1.")
+        return self._errors.limits(predicted, coverage).T
 
 
 @documented

@@ -1,5 +1,7 @@
 """What a fitted model's map means: its forward pattern and its clusters."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fsgl_cli.arrays import Array, blocks
@@ -14,7 +16,8 @@ def forward_pattern(model: LinearModel, data: Dataset) -> Array:
     Where the model holds the covariates fixed, so does the slope.
     """
     preparation, rows = model.preparation, data.rows
-    score = data.given_covariates(model.predict(data, rows).image_score, rows)
+    linear = replace(model, baseline=model.baseline._replace(curve=None))
+    score = data.given_covariates(linear.predict(data, rows).image_score, rows)
     score, pattern = score - score.mean(axis=-1, keepdims=True), np.zeros(model.coef.shape)
     if score.any():
         squares = np.sum(score**2, axis=-1, keepdims=True)

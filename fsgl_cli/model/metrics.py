@@ -1,5 +1,7 @@
 """Scores of predictions. One that is undefined, like r for a constant prediction, is None."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fsgl_cli.arrays import Array
@@ -29,6 +31,21 @@ def auc(score: Array, case: Array) -> float | None:
 
 def defined(value: float | Array) -> float | None:
     return None if np.isnan(value) else float(value)
+
+
+def _mean(values: list[float]) -> float:
+    return values[0] if len(set(values)) == 1 else float(np.mean(values))  # counts stay whole
+
+
+def summarised(
+    parts: list[Scores], summarise: Callable[[list[float]], float | None] = _mean
+) -> Scores:
+    """Each score, over the parts in which it is defined."""
+    found = {}
+    for name in dict.fromkeys(name for part in parts for name in part):
+        values = [value for part in parts if (value := part.get(name)) is not None]
+        found[name] = summarise(values) if values else None
+    return found
 
 
 def as_scores(found: dict[str, Array]) -> Scores:

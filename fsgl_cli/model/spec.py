@@ -74,6 +74,7 @@ class ModelSpec:
     solver: Solver = Solver()
     search: str = defaults.SEARCH
     blend: bool = False
+    calibrate: bool = False
 
     @property
     def adaptive(self) -> bool:
@@ -96,5 +97,10 @@ class ModelSpec:
         return self.search == "quick" and self.is_staged and self.lams is None
 
     @property
+    def is_validated(self) -> bool:
+        """Whether it needs held-out predictions."""
+        return self.has_choice or self.blend or self.calibrate
+
+    @property
     def needs_folds(self) -> bool:
-        return self.has_choice or self.blend or (self.adaptive and self.ridge_lambda is None)
+        return self.is_validated or (self.adaptive and self.ridge_lambda is None)

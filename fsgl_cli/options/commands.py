@@ -12,6 +12,7 @@ from fsgl_cli.options.model import (
     Blended,
     Coded,
     ConfoundOptions,
+    Decisions,
     Maps,
     Meshed,
     Model,
@@ -192,7 +193,7 @@ class Fit(Sharded, Atlased, Blended, Model):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Predict(Everywhere, Coded, ConfoundOptions, Maps):
+class Predict(Everywhere, Decisions, Coded, ConfoundOptions, Maps):
     """Apply a model to subjects, and score it where their outcome is known.
 
     fsgl predict --model model --subjects maps/subjects.tsv --where split=test --out predictions

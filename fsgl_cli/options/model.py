@@ -55,6 +55,31 @@ class ConfoundOptions:
         "mean_fd,site.",
         arity=LIST,
     )
+    by: tuple[str, ...] = option(
+        v.text,
+        "LIST",
+        "Also score each level of these columns, as in sex,group. A column with over ten different "
+        "numbers is cut into thirds.",
+        arity=LIST,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decisions:
+    """A model stores these, and `predict` may override them."""
+
+    coverage: float | None = option(
+        v.probability,
+        "X",
+        "The share of subjects whom the prediction intervals of --calibrate should hold. "
+        f"Default: {defaults.COVERAGE}, or in predict the model's.",
+    )
+    threshold: float | str | None = option(
+        v.threshold,
+        "X|balanced",
+        "The probability above which a subject is called a case. balanced weighs the classes "
+        "equally, which suits a rare one. Default: 0.5, or in predict the model's.",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,7 +200,7 @@ class Analysis(Coded, Reported, Meshed, Maps):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tuning:
+class Tuning(Decisions):
     """What only the commands that tune and predict take."""
 
     lambda_: tuple[float, ...] = option(
@@ -213,6 +238,10 @@ class Tuning:
         "outcome|both",
         "Regress the covariates out of the outcome, or out of the images too. Default: both with "
         "--person, --family or --site, and otherwise outcome.",
+    )
+    calibrate: bool = flag(
+        "For a score, learn a rising curve from the linear prediction to the outcome, and give "
+        "each subject a prediction interval."
     )
     adaptive: bool = flag(
         "Weigh the penalty by a first ridge estimate, so that voxels that are strong in it are "

@@ -31,6 +31,7 @@ _BY_CLASS: dict[type, str] = {
     model.Coded: DESIGN,
     model.Reported: REPORT,
     model.Atlased: REPORT,
+    model.Decisions: REPORT,
     model.Analysis: MODEL,
     model.Tuning: MODEL,
     model.Blended: MODEL,
@@ -41,7 +42,7 @@ _BY_NAME = {
     DESIGN: "adjust harmonize fold-column allow-new-levels",
     SEARCH: "alpha gamma pair lambda n-lambdas folds select search tol cv-tol max-iter solver "
     "eps-abs eps-rel",
-    REPORT: "diagnosis",
+    REPORT: "diagnosis by",
 }
 
 

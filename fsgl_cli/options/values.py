@@ -80,6 +80,16 @@ def number(low: float = -math.inf, high: float = math.inf, *, strict: bool = Fal
 
 positive = number(0, strict=True)
 fraction = number(0, 1)
+probability = number(0, 1, strict=True)
+
+
+def threshold(value: str, base: Path) -> float | str:
+    try:
+        return (
+            "balanced" if value.strip().lower() == "balanced" else float(probability(value, base))
+        )
+    except ValueError:
+        raise ValueError("expected balanced, or a probability strictly between 0 and 1") from None
 
 
 def integer(low: int, high: int = 10**9) -> Parser:

@@ -129,7 +129,7 @@ class _Preflight:
             model = load_model(options.model)[0]
             self.learnt, self.image_format = Learnt.of(model), model.features.first.image_format
         cohort = subjects_to_predict(options, self.image_format, self.learnt, self.upstream).cohort
-        for name in options.check_confounds:
+        for name in (*options.check_confounds, *options.by):
             cohort.table.index(name)
         if not self.upstream.makes_maps:
             templates = maps.map_templates(cohort, options.images)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from fsgl_cli import defaults
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.older_options import OlderOptions
 from fsgl_cli.design.roles import Roles
@@ -22,6 +23,8 @@ from fsgl_cli.io.files import (
     read_json,
 )
 from fsgl_cli.io.memory import held
+from fsgl_cli.model.calibration.curve import CalibrationCurve
+from fsgl_cli.model.calibration.intervals import PredictionIntervals
 from fsgl_cli.model.column_profile import UsualValues
 from fsgl_cli.model.covariates import Adjustment, Coding
 from fsgl_cli.model.diagnosis import Threshold
@@ -59,6 +62,18 @@ class StoredModel:
     fingerprints: Fingerprints | None  # of the training maps, from version 3
     facts: dict[str, Any]  # the rest of model.json
     training_files: frozenset[str] = frozenset()  # checksums, in place of the fingerprints
+    intervals: PredictionIntervals | None = None
+    coverage: float = defaults.COVERAGE
+    class_threshold: float | str | None = None
+    class_shares: tuple[float, ...] = ()  # as the kind gives them, from version 3
+
+    @property
+    def deciding_kind(self) -> OutcomeKind:
+        """With the threshold at which it calls classes."""
+        if self.class_threshold is None:
+            return self.kind
+        cut = self.kind.cut_for(self.class_threshold, np.array(self.class_shares))
+        return self.kind.with_cut(cut)
 
 
 def fingerprint(participant: str) -> str:
@@ -97,6 +112,24 @@ def _older_entry(older: OlderOptions) -> dict[str, Any]:
 def _older_options(entry: dict[str, Any]) -> OlderOptions:
     together = tuple(np.ravel(entry.get("together", [])).tolist())
     return replace(OlderOptions(**entry), together=together)
+
+
+def _calibration_entry(model: StoredModel) -> dict[str, Any] | None:
+    if model.intervals is None or model.without_images is None:
+        return None
+    own, alone = model.linear.baseline.curve, model.without_images.curve
+    return {
+        "curve": own and asdict(own),
+        "curve_without_images": alone and asdict(alone),
+        "coverage": model.coverage,
+        "errors": asdict(model.intervals),
+    }
+
+
+def _curve(entry: dict[str, Any] | None) -> CalibrationCurve | None:
+    if entry is None:
+        return None
+    return CalibrationCurve(tuple(entry["knots"]), tuple(entry["slopes"]), entry["start"])
 
 
 def _arrays_bytes(arrays: dict[str, Array]) -> bytes:
@@ -138,6 +171,9 @@ def model_files(model: StoredModel) -> dict[str, bytes]:
         "preparation": list(linear.preparation.steps),
         "without_images": model.without_images
         and {"level": model.without_images.level, "coef": model.without_images.adjustment.coef},
+        "calibration": _calibration_entry(model),
+        "class_threshold": model.class_threshold,
+        "class_shares": model.class_shares,
         "roles": model.roles and asdict(model.roles),
         "design": _older_entry(model.older_options),
         "test_seed": model.test_seed,
@@ -219,7 +255,10 @@ def _model_in(folder: _Folder) -> StoredModel:
     features = folder.features(kind.map_levels)
     weights, coef = (features.stored_values(stem, folder.locate) for stem in ("weights", "coef"))
     mean = replace(features, levels=()).stored_values("mean", folder.locate)
-    adjustment = _adjustment(described["covariates"])
+    adjustment, calibration = (
+        _adjustment(described["covariates"]),
+        described.get("calibration") or {},
+    )
     if described["format_version"] == 1:
         preparation, level = _from_version_1(folder, weights, mean)
         preparation, applied = replace(preparation, codings=adjustment.codings), weights
@@ -233,14 +272,20 @@ def _model_in(folder: _Folder) -> StoredModel:
             described["design"],
         )
         alone = described["without_images"]
-        without_images = Baseline(alone["level"], replace(adjustment, coef=tuple(alone["coef"])))
+        without_images = Baseline(
+            alone["level"],
+            replace(adjustment, coef=tuple(alone["coef"])),
+            _curve(calibration.get("curve_without_images")),
+        )
     fingerprints = None
     if FINGERPRINTS in described["checksums"]:
         with np.load(folder.locate(FINGERPRINTS)) as arrays:
             fingerprints = Fingerprints(**arrays)
     return StoredModel(
         features,
-        LinearModel(preparation, applied, Baseline(level, adjustment)),
+        LinearModel(
+            preparation, applied, Baseline(level, adjustment, _curve(calibration.get("curve")))
+        ),
         coef,
         kind,
         without_images,
@@ -256,6 +301,10 @@ def _model_in(folder: _Folder) -> StoredModel:
         fingerprints,
         described,
         frozenset(() if fingerprints else folder.record.get("inputs", {}).values()),
+        PredictionIntervals.from_stored(calibration["errors"]) if calibration else None,
+        calibration.get("coverage", defaults.COVERAGE),
+        described.get("class_threshold"),
+        tuple(described.get("class_shares", ())),
     )
 
 

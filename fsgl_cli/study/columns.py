@@ -71,6 +71,18 @@ def read_confounds(table: Table, names: tuple[str, ...], categorical: list[str])
     return found
 
 
+def read_subgroups(table: Table, names: tuple[str, ...], categorical: list[str]) -> list[Covariate]:
+    """Whole numbers need no warning here, since a few of them are taken as levels anyway."""
+    problems, found, coded = Problems(), [], set(map(name_key, categorical))
+    for name in dict.fromkeys(names):
+        with problems.caught():
+            table.check_codes(name)
+            is_text = name_key(name) in coded or not table.is_numeric(name)
+            found.append(Covariate(name, table.levels(name) if is_text else table.numbers(name)))
+    problems.raise_any()
+    return found
+
+
 def _warn_of_matching(options: Model, case: Array, covariates: list[Covariate]) -> None:
     known = np.flatnonzero(~np.isnan(case))
     shares = {c.name: adjusted_share(case[known], c.take(known)) for c in covariates}
@@ -109,6 +121,7 @@ def read_columns(table: Table, options: Analysis, roles: Roles) -> Columns:
     if name_key(options.outcome) in names:
         problems.add(f"--covariates names the outcome, '{options.outcome}'. Drop it.")
     confounds = [name_key(name) for name in getattr(options, "check_confounds", ())]
+    confounds += [name_key(name) for name in getattr(options, "by", ())]
     design_columns = [name_key(name) for name in roles.columns]
     site = roles.site if roles.site_is_covariate and roles.site not in roles.translated else None
     for role in ("person", "family", "site"):

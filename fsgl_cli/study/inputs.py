@@ -25,6 +25,7 @@ from fsgl_cli.spaces.base import ImageFile, Space
 from fsgl_cli.spaces.formats import format_of_maps
 from fsgl_cli.spaces.labels import read_groups
 from fsgl_cli.study import maps
+from fsgl_cli.study.checks.decisions import check_decisions
 from fsgl_cli.study.checks.design import (
     warn_of_confounded_sites,
     warn_of_mixed_sites,
@@ -151,6 +152,9 @@ def _checked_subjects(
     )
     with about(cohort.table.path):
         _check_training(subjects, has_folds=isinstance(options, Model))
+    if isinstance(options, Model):
+        n_units = int(subjects.design.unit_codes(rows).max()) + 1
+        check_decisions(options, columns.kind, options.calibrate, n_units)
     return columns, subjects
 
 

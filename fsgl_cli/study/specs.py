@@ -33,6 +33,7 @@ def spec_of(options: Model) -> ModelSpec:
         solver=Solver(options.solver, options.max_iter, options.eps_abs, options.eps_rel),
         search=options.search,
         blend=getattr(options, "blend", False),
+        calibrate=options.calibrate and not KINDS[options.loss].is_classes,
     )
 
 

@@ -49,6 +49,7 @@ def test_held_out_outcomes_do_not_touch_their_predictions(n_classes, scope, blen
         preparation=PreparationOptions(remove_covariates=not n_classes),
         search="staged",
         blend=blend,
+        calibrate=True,
     )
     fold, diagnosis = np.arange(45) % 3, (rng.random(45) > 0.5) * 1.0
     nested = NestedCV(
@@ -57,6 +58,7 @@ def test_held_out_outcomes_do_not_touch_their_predictions(n_classes, scope, blen
         NestedFolds(3, 2, 0),
         PermutationNull.of(data),
         diagnosis if n_classes < 3 else None,
+        threshold="balanced" if n_classes else None,
     )
     changed = replace(
         nested,
@@ -67,8 +69,11 @@ def test_held_out_outcomes_do_not_touch_their_predictions(n_classes, scope, blen
         nested_task(nested, OuterFold(0, 0, 0)),
         nested_task(changed, OuterFold(0, 0, 0)),
     )
-    for name in ("predicted", "ridge", "no_images", "lam", *["called"] * (n_classes < 3)):
-        assert np.array_equal(before[name], after[name]), name
+    for name in (
+        *["predicted", "ridge", "no_images", "lam", "limits", "cut"],
+        *["called"] * (n_classes < 3),
+    ):
+        assert np.array_equal(before[name], after[name], equal_nan=True), name
     assert not np.array_equal(
         nested_task(nested, OuterFold(0, 0, 1))["predicted"],
         nested_task(changed, OuterFold(0, 0, 1))["predicted"],

@@ -6,7 +6,7 @@ coefficient of its cluster. So the outcome is regressed on each decoder's out-of
 """
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 
 import numpy as np
@@ -14,7 +14,9 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.folds import Split
 from fsgl_cli.errors import DataError
+from fsgl_cli.model.calibration.learning import calibrate
 from fsgl_cli.model.comparators.decoders import Lattice, decode
+from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.diagnosis import Threshold
 from fsgl_cli.model.linear import LinearModel, Prediction, prediction
 from fsgl_cli.model.outcomes.base import Baseline
@@ -35,6 +37,12 @@ class PeerFit:
     seconds: float  # without the fits that only size its predictions
     rows: Array  # the training subjects, fold after fold
     out_of_fold: Prediction
+
+    def with_calibration(self, data: Dataset, splits: list[Split]) -> "PeerFit":
+        held_out = self.out_of_fold
+        model = calibrate(self.model, data, splits, held_out.observed - held_out.predicted).model
+        found = prediction(model.baseline, held_out.image_score, data, self.rows)
+        return replace(self, model=model, out_of_fold=found)
 
     def threshold(self, case: Array) -> Threshold:
         found = self.out_of_fold

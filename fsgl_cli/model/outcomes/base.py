@@ -15,6 +15,7 @@ import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
+from fsgl_cli.model.calibration.curve import CalibrationCurve
 from fsgl_cli.model.covariates import Adjustment, Covariate
 from fsgl_cli.model.levels import Levels, TwoLevels
 from fsgl_cli.model.metrics import Scores
@@ -56,6 +57,7 @@ class Baseline(NamedTuple):
 
     level: Any  # a number, or one for each map
     adjustment: Adjustment
+    curve: CalibrationCurve | None = None  # from the linear prediction of a score to the final one
 
 
 class Target(NamedTuple):
@@ -105,6 +107,18 @@ class OutcomeKind(ABC):
         """Empty for a score. Of two classes, the case comes first."""
         sizes = self.quantities(y).sum(axis=1)
         return {level: int(n) for level, n in zip(self.map_levels, sizes, strict=False)}
+
+    def cut_for(self, threshold: float | str | None, shares: Array) -> Any:
+        """What is taken from a prediction before it becomes a class. See `class_shares`."""
+        return 0.0
+
+    def class_shares(self, y: Array) -> Array:
+        """Of the case, or of each of several classes."""
+        return np.asarray(self.quantities(y).mean(axis=1))
+
+    def with_cut(self, cut: Any) -> "OutcomeKind":
+        """`cut` is what `cut_for` gives, or that for each subject."""
+        return self
 
     # Tables and model folders
 

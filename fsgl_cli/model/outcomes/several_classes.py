@@ -4,7 +4,7 @@
 minimises the deviance of those, which is what keeps them calibrated.
 """
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ def log_probabilities(log_odds: Array) -> Array:
 @dataclass(frozen=True)
 class SeveralClasses(Classes):
     levels: Levels
+    cut: Any = field(default=0.0, compare=False)  # taken from each class's log probability
 
     loss_name = TwoClasses.loss_name
     words = replace(
@@ -60,6 +61,16 @@ class SeveralClasses(Classes):
 
     def quantities(self, y: Array) -> Array:
         return np.asarray(1.0 * (y == np.arange(len(self.map_levels))[:, None]))
+
+    def cut_for(self, threshold: float | str | None, shares: Array) -> Any:
+        return np.log(shares)[:, None] * (threshold == "balanced")
+
+    def with_cut(self, cut: Any) -> "SeveralClasses":
+        return replace(self, cut=cut)
+
+    def _called(self, predicted: Array) -> Array:
+        scores = log_probabilities(predicted) - self.cut if np.any(self.cut) else predicted
+        return np.asarray(scores.argmax(axis=0))
 
     def values(self, column: Column) -> Array:
         return column.codes(self.levels)
@@ -155,7 +166,7 @@ class SeveralClasses(Classes):
     ) -> dict[str, Array]:
         """AUC and balanced accuracy are means over the classes that a resample has."""
         logs, member = log_probabilities(predicted), self.quantities(observed)
-        right = 1.0 * (predicted.argmax(axis=0) == observed)
+        right = 1.0 * (self._called(predicted) == observed)
         recalls = [metrics.means(right, counts * case) for case in member]
         return {
             "auc": self._aucs(predicted, observed, counts),
@@ -169,12 +180,12 @@ class SeveralClasses(Classes):
         self, predicted: Array, effect: Array, y: Array | None
     ) -> dict[str, Any]:
         each = zip(self.map_levels, np.exp(log_probabilities(predicted)), strict=True)
-        columns = {"predicted": self.levels.names(predicted.argmax(axis=0))}
+        columns = {"predicted": self.levels.names(self._called(predicted))}
         columns |= {f"probability_{level}": probability for level, probability in each}
         return columns if y is None else columns | {"observed": self.levels.names(y)}
 
     def _counts(self, predicted: Array, observed: Array) -> Array:
-        called = self.quantities(predicted.argmax(axis=0))
+        called = self.quantities(self._called(predicted))
         return np.asarray(self.quantities(observed) @ called.T, dtype=int)
 
     def confusion(self, predicted: Array, observed: Array) -> list[dict[str, Any]]:

@@ -1,10 +1,10 @@
 """Two classes, fitted by logistic regression with the covariates as unpenalised terms."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
@@ -39,6 +39,7 @@ def pair_slopes(contrasts: Array, prior: Array) -> Array:
 @dataclass(frozen=True)
 class TwoClasses(Classes):
     levels: TwoLevels = TwoLevels("y", "0", "1")
+    cut: Any = field(default=0.0, compare=False)  # the log odds above which a subject is a case
 
     loss_name = "logistic"
     words = Words(
@@ -62,6 +63,12 @@ class TwoClasses(Classes):
 
     def class_sizes(self, y: Array) -> dict[str, int]:
         return {self.levels.positive: int(y.sum()), self.levels.negative: int((1 - y).sum())}
+
+    def cut_for(self, threshold: float | str | None, shares: Array) -> Any:
+        return float(logit(shares[0] if threshold == "balanced" else threshold or 0.5))
+
+    def with_cut(self, cut: Any) -> "TwoClasses":
+        return replace(self, cut=cut)
 
     def values(self, column: Column) -> Array:
         return column.cases(self.levels)
@@ -134,7 +141,7 @@ class TwoClasses(Classes):
     ) -> dict[str, Array]:
         return {
             "auc": self._aucs(predicted, observed, counts),
-            **metrics.decisions(predicted > 0, observed, counts),
+            **metrics.decisions(predicted > self.cut, observed, counts),
             "brier": metrics.means((expit(predicted) - observed) ** 2, counts),
             "deviance": metrics.means(self.errors(predicted, observed), counts),
         }
@@ -142,7 +149,10 @@ class TwoClasses(Classes):
     def prediction_columns(
         self, predicted: Array, effect: Array, y: Array | None
     ) -> dict[str, Any]:
-        columns = {"predicted": self.levels.names(predicted > 0), "probability": expit(predicted)}
+        columns = {
+            "predicted": self.levels.names(predicted > self.cut),
+            "probability": expit(predicted),
+        }
         return columns if y is None else columns | {"observed": self.levels.names(y)}
 
     def panels(self, predicted: Array, observed: Array, without: Array | None) -> list[Panel]:

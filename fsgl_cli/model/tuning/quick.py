@@ -21,6 +21,7 @@ FIRST_DEPTHS = (0.0, 0.2, 0.5, 1.1, 1.85)  # the last two find an error that dip
 SHORT_PATH = 8  # lambdas, which cost no more to try in one go
 STRIDE = 0.3  # between the lambdas that are tried around a best one
 CLEAR_GAIN, CLEAR_GLANCE = 1.0, 2.0  # standard errors
+CLEAR_LOSS = 0.05  # of the error
 GLANCE_STEP = 0.01  # of the outcome's spread: short enough to show only the error's slope
 
 
@@ -115,6 +116,15 @@ class QuickSearch:
             )
         )
 
+    def _less_fusion_has_lost(self, method: Method) -> bool:
+        """Whether the error has clearly risen on the way to this pair's gamma."""
+        errors = {m: curve.error.min() for m, curve in self.curves.items()}
+        alike = [m for m in errors if m.alpha == method.alpha]
+        if not alike:
+            return False
+        nearest = min(alike, key=lambda m: m.gamma)
+        return bool(errors[nearest] > (1 + CLEAR_LOSS) * min(errors[m] for m in alike))
+
     def find(self, methods: list[Method], each_wins: bool) -> list[Curve]:
         """The curves of those pairs that were tried, at the lambdas that were."""
         first = [self._steps(depth) for depth in FIRST_DEPTHS]
@@ -129,7 +139,9 @@ class QuickSearch:
         self._descend({lead: first})
         curve, best, stride = self.curves[lead], self._best(lead), self._steps(STRIDE)
         if self._gain(curve, curve.predicted[curve.chosen("min")]) > CLEAR_GAIN:
-            self._descend({method: [best - stride, best, best + stride] for method in others})
+            for method in sorted(others, key=lambda method: -method.gamma):
+                if not self._less_fusion_has_lost(method):
+                    self._descend({method: [best - stride, best, best + stride]})
         elif others and self._others_see_more(curve, others):
             self._descend({method: [stride, 2 * stride] for method in others})
         self._sharpen(self.curves)

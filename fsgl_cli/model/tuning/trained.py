@@ -1,13 +1,16 @@
 """A fitted model with all that is known of how it was chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fsgl_cli.arrays import Array, selected
+from fsgl_cli.design.folds import Split
 from fsgl_cli.errors import DataError
+from fsgl_cli.model.calibration.learning import Calibrated, calibrate
 from fsgl_cli.model.diagnosis import Threshold
-from fsgl_cli.model.linear import LinearModel
+from fsgl_cli.model.linear import LinearModel, through_curve
+from fsgl_cli.model.outcomes.base import Baseline
 from fsgl_cli.model.spec import Method
 from fsgl_cli.model.tuning.cross_validation import Curve, error_and_se
 from fsgl_cli.model.tuning.paths import FitSetup
@@ -43,6 +46,22 @@ class Trained:
     curves: list[Curve]  # empty without cross-validation
     curve: Curve | None
     blend: Blend | None = None
+    calibrated: Calibrated | None = None  # then `model` has its curve
+
+    @property
+    def without_images(self) -> Baseline:
+        return (
+            self.calibrated.without_images if self.calibrated else self.setup.data.without_images()
+        )
+
+    def with_calibration(self, splits: list[Split]) -> "Trained":
+        """Probabilities stay as they are: recalibrating them did not lower the test error."""
+        if self.setup.data.kind.is_classes:
+            return self
+        assert self.curve is not None
+        errors = self.curve.observed - self.out_of_fold
+        found = calibrate(self.model, self.setup.data, splits, errors)
+        return replace(self, model=found.model, calibrated=found)
 
     @property
     def sparse(self) -> "Trained":
@@ -91,4 +110,8 @@ class Trained:
         assert curve is not None
         if not {0, 1} <= set(case[curve.rows]):
             raise DataError("the training subjects have only one level of the diagnosis.")
-        return Threshold.learn(self.out_of_fold, curve.observed, case[curve.rows])
+        predicted = self.out_of_fold
+        if self.calibrated:
+            effect = self.setup.data.y[curve.rows] - curve.observed
+            predicted = through_curve(self.model.baseline, self.calibrated.linear, effect)[0]
+        return Threshold.learn(predicted, curve.observed, case[curve.rows])

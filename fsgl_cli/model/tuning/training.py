@@ -115,12 +115,14 @@ def tune_and_fit(
 ) -> Trained:
     """The best of the methods, or their blend. `validate` cross-validates even one."""
     curves = []
-    if spec.has_choice or spec.blend or validate:
+    if spec.is_validated or validate:
         curves = _curves(setup, spec, splits, run, each_wins=False)
     if spec.blend:
-        return blend_of(_fit_choices(setup, spec, curves, curves[len(RIDGES) :], run))
-    best = sorted(curves, key=lambda curve: curve.error.min())[:1]
-    return _fit_choices(setup, spec, best, curves, run)[0]
+        trained = blend_of(_fit_choices(setup, spec, curves, curves[len(RIDGES) :], run))
+    else:
+        best = sorted(curves, key=lambda curve: curve.error.min())[:1]
+        (trained,) = _fit_choices(setup, spec, best, curves, run)
+    return trained.with_calibration(splits) if spec.calibrate else trained
 
 
 def train(
@@ -154,5 +156,6 @@ def train_each(
         if spec.blend:
             plain = [m for m in spec.methods if m.kind == "fsgl" and not m.adaptive]
             each.append(blend_of([fitted[method] for method in (*RIDGES, *plain)]))
+        each = [trained.with_calibration(splits) if spec.calibrate else trained for trained in each]
     setup.forget_folds()
     return each

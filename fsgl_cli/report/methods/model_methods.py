@@ -167,6 +167,32 @@ def tuning(done: MethodsRecord, described_folds: str) -> list[str]:
     ]
 
 
+def calibration(done: MethodsRecord) -> list[str]:
+    if not done.spec.calibrate:
+        return []
+    alone = " The model without images got a curve of its own." * bool(done.data.covariates)
+    return [
+        "The linear prediction passed through a smooth, rising curve with four slopes, which were "
+        f"fitted to the tuning folds' held-out predictions and shrunk towards 1.{alone}"
+    ]
+
+
+def intervals(coverage: float) -> str:
+    return (
+        f"{100 * coverage:g}% prediction intervals came from the quantiles of the tuning folds' "
+        "held-out errors, scaled to their size at each prediction."
+    )
+
+
+def class_threshold(threshold: float | str | None) -> list[str]:
+    if threshold == "balanced":
+        return [
+            "A subject was assigned to the class whose probability was highest relative to its "
+            "share of the training subjects."
+        ]
+    return [f"A subject was called a case above a probability of {threshold}."] * bool(threshold)
+
+
 def blend(done: MethodsRecord, where: str = "") -> str:
     return (
         "The blend averaged the coefficients of ridge regression, of a weighted ridge regression "

@@ -223,6 +223,9 @@ def compare_page(
         "Plain and adaptive fits at each pair were compared with ridge and an elastic net (L1 "
         f"share 0.01), tuned on the same folds, in {first.scores['n']} test subjects.",
         *[f"{model_methods.blend(done)} Its members were the plain fits."] * done.spec.blend,
+        *model_methods.calibration(done),
+        *["Every method was calibrated in this way."] * done.spec.calibrate,
+        *model_methods.class_threshold(options.threshold),
         *_peer_methods(scored, kind),
         *how_scored(first, options.resamples),
         "Differences from ridge were taken within each bootstrap sample.",

@@ -15,6 +15,7 @@ from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.report.methods import design_methods, model_methods
 from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.report.page import Page
+from fsgl_cli.report.sections.calibration import agreement_table, subgroup_section
 from fsgl_cli.report.sections.confounds import confound_section, confounded
 from fsgl_cli.report.sections.headline import caution, percent, sentence
 from fsgl_cli.report.sections.predictions import Scored, prediction_figure
@@ -45,6 +46,7 @@ class EvaluateFindings:
     sites: list[dict[str, Any]]
     diagnosis: TwoLevels | None
     confounds: list[ConfoundCheck]
+    subgroups: list[dict[str, Any]]
 
     @property
     def nested(self) -> NestedCV:
@@ -60,7 +62,8 @@ def _summary(result: EvaluateFindings) -> list[str]:
     lines, ridge = [sentence(scoring, headline)], result.scoring.removed_by_ridge
     if ridge is not None:
         share = f"{percent(ridge)}%" if ridge > 0 else "none"
-        lines.append(f"Ridge regression on the same folds removed {share}.")
+        curved = ", with a curve of its own," * result.done.spec.calibrate
+        lines.append(f"Ridge regression on the same folds{curved} removed {share}.")
     return [*lines, *caution(scoring, headline, confounded(result.confounds))]
 
 
@@ -69,7 +72,7 @@ def _scored(result: EvaluateFindings) -> Scored:
     found, nested, first = result.found, result.nested, result.found.pooled[0]
     comparable = found.scoring.within.comparable
     return Scored(
-        nested.data.kind,
+        nested.data.kind.with_cut(first.cut),
         first.predicted,
         first.observed,
         first.no_images if nested.data.covariates else None,
@@ -93,6 +96,7 @@ def _score_tables(page: Page, result: EvaluateFindings) -> None:
     for ours, baselines, caption in tables:
         named = {WITH_IMAGES: ours, "Ridge": baselines["ridge"], NO_IMAGES: baselines["mean"]}
         score_table(page, named, caption)
+    agreement_table(page, scores["calibration"])
     headings = _CHOSEN | {key: SCORE_HEADINGS[key] for key in main}
     caption = "What each outer fold chose, and its scores (folds.tsv)."
     caption += " The pair and lambda are its best single fit's." * result.done.spec.blend
@@ -159,11 +163,15 @@ def evaluate_page(result: EvaluateFindings) -> Page:
         "everything that depends on the outcome was refitted.",
         *model_methods.tuning(done, f"up to {inner}"),
         *[model_methods.blend(done, " in each outer fold")] * done.spec.blend,
+        *model_methods.calibration(done),
+        *[model_methods.intervals(nested.coverage)] * done.spec.calibrate,
+        *model_methods.class_threshold(nested.threshold),
         *([model_methods.THRESHOLD] if result.diagnosis else []),
         *design_methods.headline(result.found.scoring),
         design_methods.cross_validated_interval(result.found.scoring),
     ]
     if result.found.permuted:
         _permutation_section(page, result)
+    subgroup_section(page, result.subgroups, "Subgroups in cross-validation")
     confound_section(page, result.confounds, "Confounds in cross-validation")
     return page

@@ -22,6 +22,7 @@ from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.report.page import Page
 from fsgl_cli.report.sections import inputs
 from fsgl_cli.report.sections.blend import blend_section
+from fsgl_cli.report.sections.calibration import curve_section
 from fsgl_cli.report.sections.headline import cohort
 from fsgl_cli.report.sections.map_checks import map_check_section
 from fsgl_cli.report.sections.maps import coefficient_section, figures, titled
@@ -108,7 +109,8 @@ def _summary(result: FitFindings, options: Fit, scored: Scored) -> list[str]:
         )
     if trained.curve is not None:
         error = design_methods.tuning_error(trained.setup.data)
-        lines.append(f"Its cross-validated {error} is {shown(trained.cv_error)}.")
+        before = " before the curve" * bool(trained.calibrated)
+        lines.append(f"Its cross-validated {error}{before} is {shown(trained.cv_error)}.")
         if scored.without is not None:
             errors = trained.setup.data.tuning_errors
             alone = errors(scored.without, scored.observed, trained.curve.rows).mean()
@@ -135,7 +137,9 @@ def _scored(result: FitFindings) -> tuple[Scored, str]:
     signed = model.threshold.signed(predicted) if model.threshold else None
     alone = without if data.covariates else None
     sets = data.design.take(rows).scored_within(data.y[rows])
-    scored = Scored(data.kind, predicted, observed, alone, model.diagnosis, case, signed, sets)
+    scored = Scored(
+        model.deciding_kind, predicted, observed, alone, model.diagnosis, case, signed, sets
+    )
     return scored, whose
 
 
@@ -168,6 +172,10 @@ def fit_page(result: FitFindings, options: Fit) -> Page:
         blend_section(page, painter, features, trained.blend, model.coef)
     if trained.curve is not None:
         _tuning_section(page, trained, trained.curve, features.words)
+    if trained.calibrated and trained.curve:
+        y = done.data.y[trained.curve.rows]
+        curve_section(page, trained.calibrated, y, options.outcome, model.coverage)
+        whose += ", before the curve"
     page.section("Training subjects")
     prediction_figure(page, "training_predictions", scored, whose)
     if result.clusters.rows:
@@ -198,6 +206,9 @@ def fit_page(result: FitFindings, options: Fit) -> Page:
         f"{model.facts['alpha']:g}, gamma = {model.facts['gamma']:g} and lambda = "
         f"{model.facts['lambda']:.4g}, and reached a gap of {trained.sparse.gap:.1e}.",
         *[model_methods.blend(done)] * bool(trained.blend),
+        *model_methods.calibration(done),
+        *[model_methods.intervals(model.coverage)] * done.spec.calibrate,
+        *model_methods.class_threshold(options.threshold),
         *["Its forward pattern was computed as in Haufe et al. 2014."] * bool(trained.coef.any()),
         *model_methods.atlas(options.atlas, "Clusters"),
     ]

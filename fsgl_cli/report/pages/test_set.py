@@ -10,6 +10,7 @@ from fsgl_cli.inference.held_out import HeldOut
 from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.report.methods import model_methods
 from fsgl_cli.report.page import Page
+from fsgl_cli.report.sections.calibration import agreement_table, subgroup_section
 from fsgl_cli.report.sections.confounds import confound_section, confounded
 from fsgl_cli.report.sections.headline import sentence, who
 from fsgl_cli.report.sections.held_out import cautions, how_scored, p_heading
@@ -37,6 +38,7 @@ def _score_tables(page: Page, scores: dict[str, Any], held_out: HeldOut) -> None
         NO_IMAGES: held_out.without_images,
     }
     score_table(page, models, pooled_caption(held_out.scoring), p_heading(held_out))
+    agreement_table(page, scores["calibration"])
 
 
 class PredictFindings(NamedTuple):
@@ -49,10 +51,13 @@ class PredictFindings(NamedTuple):
     map_checks: dict[str, MapCheck]
     design: StudyDesign
     unscored: list[str]  # the summary if there is nothing to score
+    subgroups: list[dict[str, Any]]
 
 
 def predict_page(findings: PredictFindings) -> Page:
-    model, rows, scored, scores, held_out, confounds, map_checks, design, unscored = findings
+    model, rows, scored, scores, held_out, confounds, map_checks, design, unscored, subgroups = (
+        findings
+    )
     page = Page(f"Predictions of {model.kind.name}")
     page.section("Predictions")
     if held_out:
@@ -76,16 +81,20 @@ def predict_page(findings: PredictFindings) -> Page:
     combat = "combat" in model.linear.preparation.steps
     learnt = ["harmonisation (at the sites that it knew)"] * combat
     learnt += ["covariate effects"] * bool(model.linear.preparation.codings)
+    learnt += ["calibration curve"] * bool(model.intervals)
     page.methods = [
         f"The fitted model (Beer et al. 2019) was applied to {who(design, len(rows))}, with "
         f"the {in_prose(['scaling', *learnt])} learnt from its {model.facts['n_subjects']} "
         f"training {'scans' if design.person else 'subjects'}.",
         *["Each person's maps were centred on their mean over that person's scans."]
         * bool(model.roles and model.roles.within_person),
+        *[model_methods.intervals(model.coverage)] * bool(model.intervals),
+        *model_methods.class_threshold(model.class_threshold),
         *([model_methods.THRESHOLD] if model.threshold else []),
     ]
     if held_out:
         page.methods += how_scored(held_out, defaults.RESAMPLES)
+    subgroup_section(page, subgroups, "Subgroups in the test set")
     confound_section(page, confounds, "Confounds in the test set")
     map_check_section(page, map_checks, "New subjects' maps")
     return page

@@ -17,7 +17,7 @@ from fsgl_cli.options.commands import Compare, Evaluate, Fit, Localize
 from fsgl_cli.spaces.atlas import Atlas
 from fsgl_cli.spaces.formats import anatomical_format
 from fsgl_cli.study.checks.design import checked_null, warn_of_unharmonised
-from fsgl_cli.study.columns import read_confounds
+from fsgl_cli.study.columns import read_confounds, read_subgroups
 from fsgl_cli.study.inputs import StudyInputs, Upstream, plan_study
 from fsgl_cli.study.specs import spec_of
 
@@ -85,6 +85,7 @@ class EvaluatePlan:
     folds: NestedFolds
     null: PermutationNull
     confounds: list[Covariate]
+    by: list[Covariate]
 
 
 def plan_evaluate(options: Evaluate, upstream: Upstream) -> EvaluatePlan:
@@ -113,9 +114,9 @@ def plan_evaluate(options: Evaluate, upstream: Upstream) -> EvaluatePlan:
                 "The outer folds are the same in every repeat, so the spread over repeats shows "
                 "only the effect of redrawing the tuning folds."
             )
-        return EvaluatePlan(
-            inputs, spec, folds, checked_null(data, options.permutations), confounds
-        )
+        null = checked_null(data, options.permutations)
+    by = read_subgroups(table, options.by, codes)
+    return EvaluatePlan(inputs, spec, folds, null, confounds, by)
 
 
 @dataclass(frozen=True)

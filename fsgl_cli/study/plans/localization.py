@@ -19,6 +19,7 @@ from fsgl_cli.study.specs import pairs_in
 
 ALPHA, GAMMA = 1.0, 0.5
 FEWEST_SUBJECTS = 6
+UNREMARKED = ("search", "adjust", "calibrate", "coverage", "threshold")
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class LocalizePlan:
 
 def _warn_of_ignored(options: Localize) -> None:
     """An older config sets --search by itself, and both ways to adjust are the same here."""
-    if given := [f"--{key}" for key in options.ignored if key not in ("search", "adjust")]:
+    if given := [f"--{key}" for key in options.ignored if key not in UNREMARKED]:
         notify(
             f"localize does not use {listing(given, len(given))}: it tunes and predicts nothing, "
             "and sets its own lambdas and tolerance."

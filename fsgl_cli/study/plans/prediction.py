@@ -24,9 +24,10 @@ from fsgl_cli.options.values import Template
 from fsgl_cli.spaces.base import ImageFormat
 from fsgl_cli.stored.model_folder import StoredModel, fingerprint, load_model
 from fsgl_cli.study import maps
+from fsgl_cli.study.checks.decisions import check_decisions
 from fsgl_cli.study.checks.new_cohort import warn_of_columns
 from fsgl_cli.study.checks.people import warn_of_repeated_people
-from fsgl_cli.study.columns import read_confounds
+from fsgl_cli.study.columns import read_confounds, read_subgroups
 from fsgl_cli.study.inputs import Upstream
 from fsgl_cli.study.outcome_column import OutcomeColumn, cases
 from fsgl_cli.study.roles import (
@@ -50,6 +51,7 @@ class PredictPlan:
     design: StudyDesign
     design_is_known: bool  # false if the table lacks a column that says who belongs together
     confounds: list[Covariate]
+    by: list[Covariate]
     sources: list[maps.MapSource]
     files: list[Path]
 
@@ -252,9 +254,24 @@ def _design(subjects: NewSubjects, model: StoredModel, y: Array | None) -> Study
     return design
 
 
+def _with_decisions(model: StoredModel, options: Predict) -> StoredModel:
+    n_units = model.intervals.usual.n_units if model.intervals else 0
+    check_decisions(options, model.kind, model.intervals is not None, n_units)
+    if options.threshold == "balanced" and not model.class_shares:
+        raise InputError(
+            f"{options.model} was saved without the sizes of its classes. Fit it again, or give "
+            "--threshold the share of cases among its training subjects."
+        )
+    return replace(
+        model,
+        coverage=options.coverage or model.coverage,
+        class_threshold=options.threshold or model.class_threshold,
+    )
+
+
 def plan_predict(options: Predict) -> PredictPlan:
     model, files = load_model(options.model)
-    union = model.features.union
+    model, union = _with_decisions(model, options), model.features.union
     subjects = subjects_to_predict(options, union.image_format, Learnt.of(model), Upstream())
     cohort, covariates, table = subjects.cohort, subjects.covariates, subjects.cohort.table
     y, case = known_outcomes(table, model.kind, model.diagnosis)
@@ -271,6 +288,9 @@ def plan_predict(options: Predict) -> PredictPlan:
     design, known = _design(subjects, model, y), not subjects.lacking
     coded = [c.name for c in covariates if c.categorical] + [*design.columns]
     confounds = read_confounds(table, options.check_confounds, [*options.categorical, *coded])
+    by = read_subgroups(table, options.by, [*options.categorical, *coded])
+    if by and y is None:
+        notify(f"--by has nothing to score, for {table.path} has no '{model.kind.name}'.")
     return PredictPlan(
-        model, cohort, covariates, y, case, design, known, confounds, list(sources.values()), files
+        model, cohort, covariates, y, case, design, known, confounds, by, [*sources.values()], files
     )

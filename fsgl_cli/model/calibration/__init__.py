@@ -1,0 +1,1 @@
+"""What --calibrate learns from held-out predictions: a curve, and prediction intervals."""

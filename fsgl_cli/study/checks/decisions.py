@@ -1,0 +1,27 @@
+"""Whether --calibrate, --coverage and --threshold suit the outcome."""
+
+from fsgl_cli import defaults
+from fsgl_cli.errors import InputError
+from fsgl_cli.model.outcomes import OutcomeKind
+from fsgl_cli.notices import notify
+from fsgl_cli.options.model import Decisions
+
+
+def check_decisions(options: Decisions, kind: OutcomeKind, calibrate: bool, n_units: int) -> None:
+    """`n_units` is the number that the intervals are learnt from."""
+    if options.threshold is not None and not kind.is_classes:
+        raise InputError(f"--threshold is for classes, but '{kind.name}' is a score. Leave it out.")
+    if kind.map_levels and options.threshold not in (None, "balanced"):
+        raise InputError(
+            f"'{kind.name}' has more than two classes, so --threshold can only be balanced."
+        )
+    coverage = options.coverage or defaults.COVERAGE
+    if calibrate and kind.is_classes:
+        notify("--calibrate leaves the probabilities of classes as they are.")
+    elif calibrate and (n_units + 1) * (1 - coverage) < 2 - 1e-9:
+        notify(
+            f"The errors of {n_units} units are too few for intervals that hold "
+            f"{100 * coverage:g}% of subjects. They will hold fewer."
+        )
+    elif options.coverage and not calibrate:
+        notify("--coverage does nothing here, for only --calibrate gives prediction intervals.")

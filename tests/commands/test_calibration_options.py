@@ -1,0 +1,150 @@
+"""--calibrate, --coverage, --threshold and --by."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.linear_model import LogisticRegression
+
+from tests.commands.role_studies import BLOCK, CLASSES, FIXED, MAPS, ROWS, TUNED, result
+from tests.helpers import fsgl, load, methods_of, record, refused, tsv, write_study, write_tsv
+
+SPLIT = np.where(ROWS < 140, "train", "test")
+TRAIN, TEST = "--where split=train", f"predict {MAPS} --model model --where split=test"
+
+
+@pytest.fixture
+def floored(normal):
+    signal, age = normal((2, 240))
+    y = 3 * np.maximum(signal + 0.5 * age, 0) + 0.3 * normal(240)
+    X = normal((240, 32)) + 2 * np.outer(signal, BLOCK)
+    return write_study(X, y=y, age=age, split=SPLIT, sex=ROWS % 2, site=ROWS % 4)
+
+
+@pytest.mark.parametrize("more", ["", "--covariates age --site site --harmonize site --blend"])
+def test_the_curve_is_stored_and_lowers_the_error_but_leaves_the_maps(floored, more):
+    fsgl(f"fit {TUNED} {TRAIN} {more} --out straight")
+    fsgl(f"fit {TUNED} {TRAIN} {more} --calibrate --out model")
+    fsgl(f"{TEST} --out found")
+    fsgl(f"{TEST} --model straight --out plain")
+    fsgl(f"{TEST} --coverage 0.5 --out half")
+    found, plain, half = (tsv(f"{name}/predictions.tsv") for name in ("found", "plain", "half"))
+    for name in ("coef", "weights", "pattern"):
+        assert np.array_equal(load(f"model/{name}.nii.gz"), load(f"straight/{name}.nii.gz"))
+    assert found.linear.to_numpy() == pytest.approx(plain.predicted) and "lower" not in plain
+    assert found.sort_values("linear").predicted.is_monotonic_increasing
+    assert record("found/metrics.json")["mse"] < 0.7 * record("plain/metrics.json")["mse"]
+    for table, name, nominal in ((found, "found", 0.9), (half, "half", 0.5)):
+        scores, held = (
+            record(f"{name}/metrics.json"),
+            table.observed.between(table.lower, table.upper),
+        )
+        assert scores["calibration"]["coverage"] == pytest.approx(held.mean())
+        assert held.mean() == pytest.approx(nominal, abs=0.15)
+    assert "rising curve" in methods_of("model") and "50% prediction" in methods_of("half")
+
+
+@pytest.mark.parametrize("roles", ["", "--site site", "--site site --new-sites"])
+def test_the_maps_get_no_credit_for_an_outcome_that_curves_with_age(roles, normal):
+    age, site = normal(240), ROWS % 4
+    y = 4 * np.maximum(age, 0) + 0.5 * normal(240) + 0.3 * site * bool(roles)
+    write_study(normal((240, 32)) + np.outer(age, BLOCK), y=y, age=age, site=site, split=SPLIT)
+    options = f"{TUNED} --covariates age --calibrate --blend {roles}"
+    fsgl(f"evaluate {options} --out found")
+    fsgl(f"fit {options} {TRAIN} --out model")
+    fsgl(f"{TEST} --out tested")
+    for found in map(result, ("found", "tested")):
+        assert found["error_removed"] < 0.04 and abs(found["value"] or 0) < 0.25
+    assert (result("tested")["p"] or 1) > 0.01
+
+
+def test_compare_gives_every_method_the_curve(floored):
+    command = f"compare {TUNED} --test-where split=test --covariates age --resamples 50"
+    fsgl(command, "--out=plain")
+    fsgl(command, "--calibrate", "--out=curved")
+    plain, curved = (tsv(f"{name}/comparison.tsv") for name in ("plain", "curved"))
+    assert (curved.test_mse < 0.7 * plain.test_mse).all() and curved.test_coverage.min() > 0.75
+    apart = (curved.test_mse - curved.test_mse[0])[1:].to_numpy()
+    assert curved.test_mse_minus_ridge[1:].to_numpy() == pytest.approx(apart)
+
+
+def test_intervals_are_wider_at_a_site_that_the_model_does_not_know(normal):
+    site, X = ROWS % 6, normal((240, 32))
+    table = write_study(X, y=X[:, 0] + 2 * site + 0.5 * normal(240), site=site, split=SPLIT)
+    fsgl(f"fit {TUNED} {TRAIN} --site site --calibrate --out model")
+    write_tsv(table.assign(site=np.where(site < 3, site, site + 10)))
+    fsgl(f"{TEST} --allow-new-levels --out found")
+    found, is_new = tsv("found/predictions.tsv"), site[140:] >= 3
+    width = found.upper - found.lower
+    assert width[is_new].min() > 3 * width[~is_new].max()
+    assert found.observed.between(found.lower, found.upper)[is_new].mean() > 0.85
+
+
+def test_slope_and_intercept_are_those_of_ordinary_regressions(floored):
+    fsgl(f"fit {FIXED} {TRAIN} --covariates age --out model")
+    fsgl(f"{TEST} --out found")
+    found, scores = tsv("found/predictions.tsv"), record("found/metrics.json")["calibration"]
+    gap = found.observed - found.predicted
+    assert scores["slope"] == pytest.approx(stats.linregress(found.predicted, found.observed).slope)
+    ends = stats.ttest_1samp(gap, 0).confidence_interval()
+    assert [scores["intercept_low"], scores["intercept_high"]] == pytest.approx([*ends])
+    write_tsv(floored.assign(y=1 * (floored.y + floored.age > 1)))
+    fsgl(f"evaluate {FIXED} {CLASSES} --out classes")
+    found = tsv("classes/predictions.tsv")
+    log_odds = np.log(found[["probability"]] / (1 - found[["probability"]]))
+    slope = LogisticRegression(C=1e12, tol=1e-10).fit(log_odds, found.observed).coef_.item()
+    assert record("classes/metrics.json")["calibration"]["slope"] == pytest.approx(slope, rel=1e-4)
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_a_balanced_threshold_finds_a_rare_class(n_classes, normal):
+    y = np.where(ROWS % 10 == 0, n_classes - 1, ROWS % (n_classes - 1))
+    X = normal((240, 32)) + 0.5 * np.outer(ROWS % 10 == 0, BLOCK)
+    write_study(X, y=y, split=SPLIT, sex=ROWS // 10 % 2)
+    model = f"{FIXED} {CLASSES}"
+    fsgl(f"evaluate {model} --out usual")
+    fsgl(f"evaluate {model} --threshold balanced --by sex --out balanced")
+    fsgl(f"fit {model} {TRAIN} --threshold balanced --out model")
+    fsgl(f"{TEST} --out tested")
+    tables = [tsv(f"{name}/predictions.tsv") for name in ("usual", "balanced", "tested")]
+    recalls = [(t.predicted == t.observed)[t.observed == n_classes - 1].mean() for t in tables]
+    assert recalls[0] < 0.2 and min(recalls[1:]) >= 0.4
+    accuracy = (tables[1].predicted == y).mean()
+    assert record("balanced/metrics.json")["accuracy"] == pytest.approx(accuracy)
+    assert result("usual") == result("balanced")
+    if n_classes == 3:
+        assert "only be balanced" in refused(f"{TEST} --threshold 0.2")
+        return
+    assert tsv("balanced/subgroups.tsv").sensitivity.mean() == pytest.approx(recalls[1])
+    fsgl(f"{TEST} --threshold 0.2 --out stated")
+    stated = tsv("stated/predictions.tsv")
+    assert (stated.predicted == (stated.probability > 0.2)).all()
+    assert (tables[2].predicted == (tables[2].probability > 0.1)).all()
+
+
+def test_options_that_do_not_suit_the_outcome_are_named(floored):
+    assert "is a score" in refused(f"fit {FIXED} --threshold 0.2")
+    assert "expected balanced" in refused(f"fit {FIXED} {CLASSES} --threshold 1")
+    assert "does nothing here" in fsgl(f"fit {FIXED} --coverage 0.8 --out a")
+    assert "too few for intervals" in fsgl(f"fit {FIXED} --calibrate --coverage 0.999 --out b")
+    assert "as they are" in fsgl(f"fit {FIXED} --outcome sex {CLASSES} --calibrate --out c")
+    assert "Did you mean 'sex'" in refused(f"evaluate {FIXED} --by sx")
+
+
+@pytest.mark.parametrize("effect", [0, 5])
+def test_the_adjusted_gap_is_free_of_regression_to_the_mean(effect, normal):
+    is_older = (ROWS >= 140) & (ROWS % 2 == 0)
+    age = 50 + 10 * normal(240) + 14 * is_older
+    X = normal((240, 32)) + np.outer(age + effect * is_older, BLOCK) / 25
+    group = np.where(is_older, "patients", np.where(ROWS == 239, None, "controls"))
+    write_study(X, y=age, split=SPLIT, group=group)
+    fsgl(f"fit {TUNED} {TRAIN} --calibrate --out model")
+    fsgl(f"{TEST} --by group,y --out found")
+    rows, found = tsv("found/subgroups.tsv"), tsv("found/predictions.tsv")
+    assert rows.n.tolist() == [49, 50, 1, 34, 33, 33] and pd.isna(rows.mae[2])
+    patients, gaps = rows.iloc[1], (found.predicted - found.observed)[is_older[140:]]
+    assert (patients.intercept, patients.mae) == pytest.approx((-gaps.mean(), gaps.abs().mean()))
+    assert effect or (
+        gaps.mean() < -4 and patients.adjusted_gap_low < 0 < patients.adjusted_gap_high
+    )
+    assert patients.adjusted_gap == pytest.approx(0.5 * effect, abs=2.2)
