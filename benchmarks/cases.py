@@ -8,6 +8,7 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks import (
+    connectomes,
     data,
     peers,
     permutations,
@@ -22,7 +23,7 @@ from benchmarks.localization import tables as localization
 from benchmarks.measure import measure, measure_in_turn, ratio, record, run_command
 
 REAL_CASES = ["command", "permutations", "solver", "search", "quick", "memory"]  # need --data
-CASES = ["compile", "cold", "surfaces", "localize"]
+CASES = ["compile", "cold", "surfaces", "connectomes", "localize"]
 OPTIONAL = ["cv", "adaptive", "paths", "pairs", "seedmap", "groups", "scores", "pipeline"]
 ONE_PAIR = {"pairs": [(0.2, 0.8)], "n_lams": 10}
 
@@ -181,6 +182,9 @@ class Bench:
 
     def surfaces(self):
         surfaces.compare(self.scratch / "surfaces")
+
+    def connectomes(self):
+        connectomes.compare(self.scratch / "connectomes")
 
     def localize(self):
         localization.run(self.public, self.peer_studies)

@@ -152,6 +152,7 @@ def _compute(plan: FitPlan, options: Fit, run: TaskRunner) -> Output:
         "clusters.tsv": clusters.as_bytes(),
         "left_out.tsv": cohort.left_out_table(),
     }
+    files |= features.first.image_format.tables
     members = member_table(trained.blend) if trained.blend else []
     files |= table_files({"members.tsv": members, "cv.tsv": as_rows(cv_table(trained.curves))})
     for stem, values in maps.items():

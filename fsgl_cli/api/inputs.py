@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from nibabel import is_proxy
 from nibabel.spatialimages import SpatialImage
+from scipy import sparse
 
 from fsgl_cli.errors import InputError, Problems, suggestion
 from fsgl_cli.io.files import checksum, checksum_of
@@ -91,6 +92,20 @@ def _image(name: str, value: Any) -> Path:
     return InMemory.of(name, value, checksum_of([f"{data} {value.affine}".encode()]))
 
 
+def _numbers(name: str, value: Any) -> Path:
+    """A matrix, a table of time series, or a stack of either."""
+    if _is_path(value):
+        return v.absolute(Path.cwd(), os.fspath(value))
+    names = [list(map(str, axis)) for axis in getattr(value, "axes", ())]
+    try:
+        numbers = np.ascontiguousarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: expected a path, an array or a DataFrame of numbers.") from None
+    return InMemory.of(
+        name, value, checksum_of([f"{_digest(numbers)} {numbers.shape} {names}".encode()])
+    )
+
+
 def _mesh(value: Any) -> InMemory:
     mesh = value.mesh if _is_surface(value) else value
     if not hasattr(mesh, "parts"):
@@ -144,7 +159,18 @@ def _ready(key: str, value: Any, keywords: Mapping[str, Any]) -> Any:
         return _images(value)
     if _is_path(value):
         return None
-    if key in ("subjects", "atlas-labels"):
+    if key in ("connectomes", "region-series"):
+        is_one = isinstance(value, np.ndarray | pd.DataFrame)
+        items = (
+            [(key, value)] if is_one else [(f"{key}[{k}]", each) for k, each in enumerate(value)]
+        )
+        return Template(f"<{key}>", listed=tuple(_numbers(*item) for item in items))
+    if key == "fusion":
+        matrix = sparse.csr_array(value)
+        return InMemory.of(
+            key, matrix, _digest(matrix.shape, matrix.indptr, matrix.indices, matrix.data)
+        )
+    if key in ("subjects", "atlas-labels", "regions"):
         if not isinstance(value, pd.DataFrame):
             raise InputError(f"{key}: expected a DataFrame or a path, not {type(value).__name__}.")
         return _table(key, value, key != "subjects" or "id-column" in keywords)

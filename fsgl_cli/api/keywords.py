@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, Literal, Required, TypeAlias, TypedDict
 if TYPE_CHECKING:
     from nibabel.spatialimages import SpatialImage
     from nilearn.surface import PolyMesh, SurfaceImage
+    from numpy.typing import ArrayLike
     from pandas import DataFrame
+    from scipy.sparse import sparray
 
 FilePath: TypeAlias = "str | PathLike[str]"
 Table: TypeAlias = "FilePath | DataFrame"
+Matrices: TypeAlias = "FilePath | ArrayLike | Iterable[Table | ArrayLike]"
 Image: TypeAlias = "FilePath | SpatialImage | SurfaceImage"
 Images: TypeAlias = "Image | Iterable[Image] | Mapping[str, Image | Iterable[Image]]"
 
@@ -30,6 +33,11 @@ class _FitPredictEvaluateLocalize(TypedDict, total=False):
     na_values: "str | Sequence[str] | None"
     skip_missing: "bool | None"
     resample: "bool | None"
+    connectomes: "Matrices | None"
+    region_series: "Matrices | None"
+    columns: "str | Sequence[str] | None"
+    regions: "Table | None"
+    seed: "str | Sequence[str] | None"
     new_sites: "bool | None"
     within_person: "bool | None"
     test_where: "str | Sequence[str] | None"
@@ -51,7 +59,7 @@ class _FitEvaluateLocalize(TypedDict, total=False):
     loss: "Literal['squared', 'logistic'] | None"
     covariates: "str | Sequence[str] | None"
     groups: "Image | None"
-    fusion: "FilePath | None"
+    fusion: "FilePath | sparray | None"
     fold_column: "str | None"
     harmonize: "str | None"
     group_scope: "Literal['map', 'across'] | None"
@@ -61,12 +69,15 @@ class _FitEvaluateLocalize(TypedDict, total=False):
     gamma: "float | Sequence[float] | None"
     pair: "Sequence[tuple[float, float]] | None"
     max_iter: "int | None"
+    atlas: "Image | None"
+    atlas_labels: "Table | None"
     background: "Image | None"
     scheduler: "str | None"
 
 
 class _FitEvaluate(TypedDict, total=False):
     adjust: "Literal['outcome', 'both'] | None"
+    calibrate: "bool | None"
     adaptive: "bool | None"
     ridge_lambda: "float | None"
     adaptive_scope: "Literal['fold', 'training-set'] | None"
@@ -84,13 +95,14 @@ class _FitEvaluate(TypedDict, total=False):
     diagnosis: "str | None"
 
 
-class _FitLocalize(TypedDict, total=False):
-    atlas: "Image | None"
-    atlas_labels: "Table | None"
+class _FitPredictEvaluate(TypedDict, total=False):
+    coverage: "float | None"
+    threshold: "float | Literal['balanced'] | None"
 
 
 class _PredictEvaluate(TypedDict, total=False):
     check_confounds: "str | Sequence[str] | None"
+    by: "str | Sequence[str] | None"
 
 
 class _EvaluateLocalize(TypedDict, total=False):
@@ -102,7 +114,7 @@ class FitKeywords(
     _FitPredictEvaluateLocalize,
     _FitEvaluateLocalize,
     _FitEvaluate,
-    _FitLocalize,
+    _FitPredictEvaluate,
     total=False,
 ):
     bootstrap: "int | None"
@@ -110,6 +122,7 @@ class FitKeywords(
 
 class PredictKeywords(
     _FitPredictEvaluateLocalize,
+    _FitPredictEvaluate,
     _PredictEvaluate,
     total=False,
 ):
@@ -120,6 +133,7 @@ class EvaluateKeywords(
     _FitPredictEvaluateLocalize,
     _FitEvaluateLocalize,
     _FitEvaluate,
+    _FitPredictEvaluate,
     _PredictEvaluate,
     _EvaluateLocalize,
     total=False,
@@ -131,7 +145,6 @@ class EvaluateKeywords(
 class LocalizeKeywords(
     _FitPredictEvaluateLocalize,
     _FitEvaluateLocalize,
-    _FitLocalize,
     _EvaluateLocalize,
     total=False,
 ):

@@ -43,7 +43,7 @@ def _compute(plan: LocalizePlan, options: Localize, run: TaskRunner) -> Output:
     table = region_table(features, found, options.level, names)
     null = [{"permutation": k, "largest_mass": mass} for k, mass in enumerate(found.null, 1)]
     files = {"regions.tsv": table.as_bytes(), "left_out.tsv": cohort.left_out_table()}
-    files |= table_files({"permutations.tsv": null})
+    files |= table_files({"permutations.tsv": null}) | features.first.image_format.tables
     for stem, values in maps.items():
         files |= features.files(stem, values)
     sources = sources_of(plan.inputs, options)

@@ -41,7 +41,7 @@ def _read(plan: PredictPlan, jobs: int) -> tuple[Dataset, dict[str, MapCheck]]:
         X = maps.read_matrix(plan.sources, list(model.features.maps.values()), n, advance, jobs)
     maps.warn_of_twins(cohort.ids, maps.scan_keys(Fingerprints.of(X), plan.design.person))
     new_cohort.warn_of_training_scans(model, X, cohort.ids, plan.sources)
-    check_gaps(X, np.arange(n), cohort.ids, cohort.table.path, selected(model.coef))
+    check_gaps(X, model.features, cohort.ids, cohort.table.path, selected(model.coef))
     # An older model leaves the new maps only each other to compare with.
     usual = model.usual_maps or np.arange(n)
     checks = check_maps(X, model.features, cohort.ids, usual, selected(model.coef))

@@ -26,7 +26,10 @@ _IN_PYTHON = {
     "out": "Also save the result in this folder.",
 }
 _TYPES = {
-    "subjects": "Table", "atlas-labels": "Table", "images": "Images", "groups": "Image",
+    "subjects": "Table", "atlas-labels": "Table", "regions": "Table",
+    "connectomes": "Matrices", "region-series": "Matrices", "fusion": "FilePath | sparray",
+    "threshold": "float | Literal['balanced']",
+    "images": "Images", "groups": "Image",
     "mesh": "FilePath | PolyMesh",
     "pair": "Sequence[tuple[float, float]]",
 }  # fmt: skip
@@ -40,10 +43,13 @@ from typing import TYPE_CHECKING, Literal, Required, TypeAlias, TypedDict
 if TYPE_CHECKING:
     from nibabel.spatialimages import SpatialImage
     from nilearn.surface import PolyMesh, SurfaceImage
+    from numpy.typing import ArrayLike
     from pandas import DataFrame
+    from scipy.sparse import sparray
 
 FilePath: TypeAlias = "str | PathLike[str]"
 Table: TypeAlias = "FilePath | DataFrame"
+Matrices: TypeAlias = "FilePath | ArrayLike | Iterable[Table | ArrayLike]"
 Image: TypeAlias = "FilePath | SpatialImage | SurfaceImage"
 Images: TypeAlias = "Image | Iterable[Image] | Mapping[str, Image | Iterable[Image]]"
 '''

@@ -1,21 +1,49 @@
-"""`fsgl build-fusion`: the mask's difference matrix."""
+"""`fsgl build-fusion`: the difference matrix of the edges to fuse."""
 
+from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, counted
 from fsgl_cli.io.hemispheres import HEMI
-from fsgl_cli.notices import collected
+from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import BuildFusion
 from fsgl_cli.pipeline.recording import Made, Summary, produce_file
+from fsgl_cli.spaces import fusion_file
+from fsgl_cli.spaces.anatomical import Geometry
+from fsgl_cli.spaces.base import ImageFile
 from fsgl_cli.spaces.formats import anatomical_format
+from fsgl_cli.spaces.labels import one_label_each
+
+
+def _within(edges: Array, mask: Geometry, labels: ImageFile) -> Array:
+    label = one_label_each(labels, mask)
+    if not label.any():
+        raise InputError(
+            f"{labels.path}: no {mask.words.feature} of the mask has a label. Check their space."
+        )
+    if not label.all():
+        notify(
+            f"{mask.words.count_heading} of the mask with no label ({int((label == 0).sum()):,}) "
+            "are fused only with each other."
+        )
+    return edges[label[edges[:, 0]] == label[edges[:, 1]]]
 
 
 def run(options: BuildFusion) -> Summary:
     def make() -> Made:
-        data, n_edges = mask.fusion_file(), len(mask.edges)
-        summary = f"{counted(n_edges, 'edge')} join {mask.words.count(len(mask))}."
-        return {options.out: data}, summary, {"n_edges": n_edges, "n_voxels": len(mask)}
+        edges, neighbours = mask.edges_among(int(options.neighbours))
+        if labels:
+            edges = _within(edges, mask, labels)
+            neighbours += f" and have the same label in {labels.path.name}"
+        described = None if neighbours == mask.words.neighbours else neighbours
+        summary = f"{counted(len(edges), 'edge')} join {mask.words.count(len(mask))}."
+        details = {"n_edges": len(edges), "n_voxels": len(mask)}
+        return {options.out: fusion_file.as_bytes(mask, edges, described)}, summary, details
 
     if HEMI in options.out.name:
         raise InputError(f"{options.out}: one matrix holds both hemispheres. Leave out {HEMI}.")
     with collected() as notices:
-        image, mask = anatomical_format(options).open_mask(options.mask)
-        return produce_file(options, image.files, make, notices)
+        image_format = anatomical_format(options)
+        image, mask = image_format.open_mask(options.mask)
+        labels = image_format.open(options.within) if options.within else None
+        return produce_file(
+            options, [*image.files, *(labels.files if labels else ())], make, notices
+        )

@@ -71,4 +71,8 @@ def z_maps(series: Array, cleaning: Cleaning, signals: Array) -> Array:
             r[:, part] = np.where(length > 0, signals @ units, np.nan)
     else:
         r = _plain_correlations(cleaning.apply(series), signals)
+    return z_of(r)
+
+
+def z_of(r: Array) -> Array:
     return np.asarray(np.arctanh(np.clip(r, -LARGEST_R, LARGEST_R)))

@@ -8,7 +8,6 @@ from fsgl_cli.options import values as v
 from fsgl_cli.options.declare import LIST, MANY, flag, option
 from fsgl_cli.options.model import (
     Analysis,
-    Atlased,
     Blended,
     Coded,
     ConfoundOptions,
@@ -16,6 +15,7 @@ from fsgl_cli.options.model import (
     Maps,
     Meshed,
     Model,
+    Regional,
     Stopping,
     Tuning,
 )
@@ -166,7 +166,7 @@ class ClusterGroups(Distributed, Meshed, Runs, Maps):
 
 @dataclass(frozen=True, kw_only=True)
 class BuildFusion(Everywhere, Meshed):
-    """Write the difference matrix of the mask's neighbours, for scipy.sparse.load_npz.
+    """Write the edges that --fusion should fuse, as a SciPy sparse difference matrix.
 
     fsgl build-fusion --mask maps/mask.nii.gz --out fusion.npz
     """
@@ -174,10 +174,19 @@ class BuildFusion(Everywhere, Meshed):
     mask: Path | None = option(
         v.path, "IMG", "A mask of the voxels or vertices to join. Required for volumes and CIFTI."
     )
+    neighbours: str = option(
+        v.choice("6", "18", "26"),
+        "6|18|26",
+        "Join voxels that share a face, also an edge, or also a corner.",
+        "6",
+    )
+    within: Path | None = option(
+        v.path, "IMG", "Keep only the edges whose two ends have the same label in this image."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fit(Sharded, Atlased, Blended, Model):
+class Fit(Sharded, Blended, Model):
     """Tune and fit the model, and write its maps and report.
 
     fsgl fit --subjects maps/subjects.tsv --where split=train --outcome srs \\
@@ -193,7 +202,7 @@ class Fit(Sharded, Atlased, Blended, Model):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Predict(Everywhere, Decisions, Coded, ConfoundOptions, Maps):
+class Predict(Everywhere, Decisions, Coded, ConfoundOptions, Regional, Maps):
     """Apply a model to subjects, and score it where their outcome is known.
 
     fsgl predict --model model --subjects maps/subjects.tsv --where split=test --out predictions
@@ -237,7 +246,7 @@ class Evaluate(Sharded, Stopping, Blended, ConfoundOptions, Model):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Localize(Sharded, Stopping, Atlased, Analysis):
+class Localize(Sharded, Stopping, Analysis):
     """Find the regions that bear on the outcome, with an error rate.
 
     Covariates are always removed from both the outcome and the images.

@@ -35,6 +35,46 @@ class Maps(RoleOptions, Subjects):
         "Set aside this share of the subjects, drawn at random, as test subjects.",
     )
 
+    @property
+    def map_paths(self) -> tuple[Named[Template], ...]:
+        """Of the subjects' maps, whatever kind they are."""
+        others = (getattr(self, name, None) for name in ("connectomes", "region_series"))
+        return tuple(Named("", template) for template in others if template) or self.images
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regional:
+    connectomes: Template | None = option(
+        v.template,
+        "TEMPLATE",
+        "In place of maps: the path of each subject's square matrix, or one stack for all.",
+    )
+    region_series: Template | None = option(
+        v.template,
+        "TEMPLATE",
+        "In place of maps: the path of each subject's table of time by regions. The features are "
+        "the Fisher z of their correlations.",
+    )
+    columns: tuple[str, ...] = option(
+        v.text,
+        "PATTERNS",
+        "In place of maps: these columns of the table, as in 'lh_*_thickness,rh_*_thickness'.",
+        arity=LIST,
+    )
+    regions: Path | None = option(
+        v.path,
+        "FILE",
+        "A table with a row for each region: name, and optionally label, network, x, y, z and "
+        "neighbours.",
+    )
+    seed: tuple[str, ...] = option(
+        v.text, "NAME", "Keep only the connections of these regions. Repeatable.", arity=MANY
+    )
+
+    @property
+    def is_regional(self) -> bool:
+        return bool(self.connectomes or self.region_series or self.columns)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Meshed:
@@ -101,7 +141,10 @@ class Blended:
 @dataclass(frozen=True, kw_only=True)
 class Atlased:
     atlas: Path | None = option(
-        v.path, "IMG", "An atlas, of labels or 4D maps, by which to name the places that are found."
+        v.path,
+        "IMG",
+        "An atlas, of labels or 4D maps, by which to name the places that are found. For "
+        "connectomes and columns, it gives the regions' places and neighbours.",
     )
     atlas_labels: Path | None = option(
         v.path, "FILE", "The atlas's names, as a table with the columns index and name."
@@ -126,7 +169,7 @@ class Reported:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Analysis(Coded, Reported, Meshed, Maps):
+class Analysis(Coded, Reported, Atlased, Regional, Meshed, Maps):
     """What every analysis of an outcome takes."""
 
     scores_folds: ClassVar[bool] = False
@@ -148,7 +191,10 @@ class Analysis(Coded, Reported, Meshed, Maps):
         "map",
     )
     fusion: Path | None = option(
-        v.path, "FILE", "The neighbours to fuse, from build-fusion. Default: found from the mask."
+        v.path,
+        "FILE",
+        "The edges to fuse: a file from build-fusion, or a SciPy sparse adjacency matrix. Default: "
+        "the mask's neighbours.",
     )
     loss: str = option(
         v.choice("squared", "logistic"),
@@ -197,6 +243,17 @@ class Analysis(Coded, Reported, Meshed, Maps):
         "Which of two levels is the case. Not needed for 0/1, no/yes or false/true.",
     )
     max_iter: int = option(v.integer(1), "N", "Iterations allowed for each fit.", defaults.MAX_ITER)
+
+    @property
+    def has_groups(self) -> bool:
+        return self.groups is not None or self.is_regional
+
+    @property
+    def used_columns(self) -> tuple[str, ...]:
+        """Those that cannot also be features."""
+        roles = self.person, self.family, self.site, self.harmonize, self.fold_column
+        named = self.outcome, *self.covariates, *roles, getattr(self, "diagnosis", None)
+        return tuple(name for name in named if name)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,8 @@ from fsgl_cli.options.declare import Entry, entries
 MAIN, DATA, CLEANING, DESIGN = "Main options", "Data", "Cleaning the runs", "Study design"
 MODEL, SEARCH, REPORT, RUNNING = "Model", "Search", "Report", "Running"
 OWN, OLDER = "More options of this command", "Older design options"
-_ORDER = (MAIN, OWN, DATA, CLEANING, DESIGN, MODEL, SEARCH, REPORT, RUNNING, OLDER)
+REGIONS = "Connectomes and regional tables"
+_ORDER = (MAIN, OWN, DATA, REGIONS, CLEANING, DESIGN, MODEL, SEARCH, REPORT, RUNNING, OLDER)
 
 # What most users need, in the order in which it is shown. The options of a command's example
 # and its required ones are main options too.
@@ -26,6 +27,7 @@ _BY_CLASS: dict[type, str] = {
     subjects.Subjects: DATA,
     runs.Runs: CLEANING,
     design.OlderDesignOptions: OLDER,
+    model.Regional: REGIONS,
     model.Maps: DESIGN,
     model.ConfoundOptions: DESIGN,
     model.Coded: DESIGN,
@@ -66,6 +68,8 @@ def by_topic(command: str) -> dict[str, list[Entry]]:
     shown = re.findall(r"--([a-z-]+)", described(command)[1])
     required = [key for key, entry in found.items() if entry.required]
     main = dict.fromkeys(key for key in (*_FIRST, *_NEXT, *shown, *required) if key in found)
+    if issubclass(kind, model.Regional):
+        del main["seed"]  # there it is not seedmap's
     topics: dict[str, list[Entry]] = {topic: [] for topic in _ORDER}
     topics[MAIN] = [found[key] for key in sorted(main, key=lambda key: key == "out")]
     for key, entry in found.items():

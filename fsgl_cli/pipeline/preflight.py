@@ -17,7 +17,7 @@ from fsgl_cli.options.declare import Given, entries
 from fsgl_cli.pipeline.wiring import Pipeline
 from fsgl_cli.spaces.anatomical import AnatomicalFormat
 from fsgl_cli.spaces.base import ImageFormat, Space
-from fsgl_cli.spaces.formats import format_of_maps
+from fsgl_cli.spaces.formats import anatomical_format, format_of_maps
 from fsgl_cli.spaces.volume.space import VOLUMES, Volume
 from fsgl_cli.stored.model_folder import load_model
 from fsgl_cli.stored.results import check_writable
@@ -87,7 +87,10 @@ class _Preflight:
         return f"{options.n_groups} groups, {'exact' if exact else 'approximate'}; {_memory(size)}"
 
     def build_fusion(self, options: Any) -> str:
-        return f"edges between {self.words.neighbours}"
+        if options.within:
+            labels = anatomical_format(options).open(options.within)
+            return f"edges within the labels of {labels.path.name}"
+        return f"edges between neighbouring {self.words.features}"
 
     def _model(
         self,
@@ -131,8 +134,8 @@ class _Preflight:
         cohort = subjects_to_predict(options, self.image_format, self.learnt, self.upstream).cohort
         for name in (*options.check_confounds, *options.by):
             cohort.table.index(name)
-        if not self.upstream.makes_maps:
-            templates = maps.map_templates(cohort, options.images)
+        if not (self.upstream.makes_maps or self.image_format.is_in_table):
+            templates = maps.map_templates(cohort, options.map_paths)
             images = maps.all_images(
                 maps.open_maps(
                     self.image_format, cohort.with_files(templates.values(), False), templates

@@ -122,7 +122,7 @@ def produce_folder(
             summary = make(context)
             # A config cannot name what was in memory.
             can_repeat = all(held(path) is None for path in files) and not any(
-                named.value.listed for named in getattr(options, "images", ())
+                named.value.listed for named in getattr(options, "map_paths", ())
             )
             if can_repeat and not (folder.stage / "config.yaml").exists():
                 context.write("config.yaml", config_bytes({record["command"]: record["settings"]}))

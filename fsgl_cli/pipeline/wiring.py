@@ -14,7 +14,7 @@ from fsgl_cli.io.config import Config
 from fsgl_cli.io.tables.cells import name_key
 from fsgl_cli.options.commands import COMMANDS, STEPS
 from fsgl_cli.options.declare import Given, Raw, accepted, build, entries
-from fsgl_cli.options.model import Analysis, Atlased, Maps, Model
+from fsgl_cli.options.model import Analysis, Maps, Model, Regional
 from fsgl_cli.options.running import Cluster, Distributed
 from fsgl_cli.options.runs import Runs
 from fsgl_cli.options.subjects import Subjects
@@ -24,13 +24,17 @@ _SELECTION = {"where", "require", "test-where", "test-fraction"}
 _ANALYSES = ("evaluate", "localize", "compare")  # which need no fitted model
 _DEPENDENCE = ("person", "family", "site", "permute-blocks", "permute-within")
 _CANDIDATES = {"alpha", "gamma", "pair"}
+_OWN_GRAPH = {
+    "neighbours",
+    "within",
+}  # without them, build-fusion only writes what a fit uses anyway
 _FROM_FIT = {
     "seedmap": {*entries(Subjects), "mask"} - {"where"},
     "cluster-groups": {*entries(Maps), "mask", "mesh", "random-seed"},
     "build-fusion": {"mask", "mesh"},
-    "predict": {*entries(Maps), "categorical", "random-seed"},
+    "predict": {*entries(Maps), *entries(Regional), "categorical", "random-seed"},
     "evaluate": {*entries(Model), "blend", "random-seed"},
-    "localize": {*entries(Analysis), *entries(Atlased), "random-seed"} - _CANDIDATES,
+    "localize": {*entries(Analysis), "random-seed"} - _CANDIDATES,
     "compare": {*entries(Model), "random-seed"} - _CANDIDATES - {"lambda", "adaptive"},
 }
 
@@ -86,7 +90,7 @@ class Pipeline:
         fit = top | sections.get("fit", {}) | sections.get("split", {})
         # Without a mask, only the subjects' files can tell which grayordinates there are.
         masked = "mask" in fit or steps & {"make-mask", "seedmap"}
-        if "fit" in steps and "fusion" not in fit and masked:
+        if ("fit" in steps or _OWN_GRAPH & top.keys()) and "fusion" not in fit and masked:
             steps.add("build-fusion")
         if "fit" in steps and {"test-where", "test-fraction"} & fit.keys():
             steps.add("predict")
@@ -164,6 +168,12 @@ class Pipeline:
             given = self._with_links(step, given, {*own, *command_line}, linked)
         if step == "cluster-groups" and self._permutes_within_known_sites():
             given.pop("permute-within", None)  # it would have to guess, and might split otherwise
+        if step != "seedmap" and not {"connectomes", "region-series"} & {
+            *given,
+            *own,
+            *command_line,
+        }:
+            given.pop("seed", None)  # at the top it is seedmap's
         if step == "localize" and not {"alpha", "pair"} & {*given, *own, *command_line}:
             given.pop("groups", None)  # its own alpha has no group term
         for layer in (own, command_line):
@@ -193,6 +203,10 @@ class Pipeline:
                 given.setdefault("id-column", self.config.sections["seedmap"]["id-column"])
         if self._before("cluster-groups", step) and "groups" not in given:
             links["groups"] = ("cluster-groups", "")
+        keyed = self.config.top | self.config.sections.get("build-fusion", {})
+        shaping = {key for key, value in keyed.items() if (key, value.raw) != ("neighbours", "6")}
+        if self._before("build-fusion", step) and "fusion" not in given and shaping & _OWN_GRAPH:
+            links["fusion"] = ("build-fusion", "")
         if self._before("fit", step) and "model" not in given:
             links["model"] = ("fit", "")
         keys = entries(COMMANDS[step])

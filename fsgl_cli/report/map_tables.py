@@ -101,7 +101,7 @@ def _clusters_of(
     )
     for (level, vector), (name, space, index) in parts:
         values, in_union = vector[index], space.index_in(union)
-        for members in clusters(values, space.edges):
+        for members in clusters(values, features.edges_in(space)):
             top = space.middle_of(plateau(members, values))
             rows.append(
                 {

@@ -42,8 +42,9 @@ class Page:
         self._add("figure", file=f"figures/{name}.png", caption=caption)
 
     def viewer(self, name: str, html: str) -> None:
-        self.files[f"figures/{name}.html"] = html.encode()
-        self._add("viewer", file=f"figures/{name}.html")
+        if html:
+            self.files[f"figures/{name}.html"] = html.encode()
+            self._add("viewer", file=f"figures/{name}.html")
 
     def table(
         self, rows: Sequence[Mapping[str, Any]], headings: Mapping[str, str], caption: str

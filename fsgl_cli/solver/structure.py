@@ -5,6 +5,7 @@ For disjoint groups a cell is a group.
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -13,14 +14,19 @@ from scipy.sparse.csgraph import connected_components
 from fsgl_cli.arrays import Array
 from fsgl_cli.solver.jit import kernel
 
+NEIGHBOURHOODS = {6: 1, 18: 2, 26: 3}  # the axes along which a neighbour may lie apart
+_OVERLAP = {-1: slice(None, -1), 0: slice(None), 1: slice(1, None)}
 LAST_COLOUR = 62  # a voxel's colours are the bits of one integer
 
 
-def grid_edges(mask: Array) -> Array:
+def grid_edges(mask: Array, neighbours: int = 6) -> Array:
     """Pairs of voxels of a boolean array that share a face, each pair once.
 
+    With 18 `neighbours` they may share only an edge, and with 26 only a corner.
     Voxels are numbered in the order of ``data[mask]``. The result has shape (m, 2).
     """
+    if neighbours not in NEIGHBOURHOODS:
+        raise ValueError(f"neighbours must be 6, 18 or 26, got {neighbours!r}.")
     inside = np.asarray(mask) != 0
     number = np.full(inside.shape, -1, dtype=np.int64)
     number[inside] = np.arange(np.count_nonzero(inside))
@@ -30,6 +36,11 @@ def grid_edges(mask: Array) -> Array:
         both = (along[:-1] >= 0) & (along[1:] >= 0)
         found = np.column_stack([along[:-1][both], along[1:][both]])
         pairs.append(found[np.argsort(found[:, 0])])
+    for step in product((-1, 0, 1), repeat=inside.ndim) if neighbours > 6 else ():
+        if step > (0,) * inside.ndim and 1 < np.count_nonzero(step) <= NEIGHBOURHOODS[neighbours]:
+            here, there = (number[tuple(_OVERLAP[sign * s] for s in step)] for sign in (-1, 1))
+            both = (here >= 0) & (there >= 0)
+            pairs.append(np.column_stack([here[both], there[both]]))
     return np.concatenate(pairs)
 
 

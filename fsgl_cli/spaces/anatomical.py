@@ -104,13 +104,16 @@ class Geometry(Space):
     ) -> dict[Path, bytes]:
         """A mask, labels or a column of masks, under the name that the user chose."""
 
-    @abstractmethod
-    def fusion_file(self) -> bytes:
-        """The edges as a sparse difference matrix, with what tells this space from another."""
+    def edges_among(self, n_neighbours: int) -> tuple[Array, str]:
+        """In a voxel's neighbourhood of this size, with words for them."""
+        if n_neighbours != 6:
+            raise InputError(f"--neighbours {n_neighbours} is for volumes. Leave it out.")
+        return self.edges, self.words.neighbours
 
-    @abstractmethod
-    def check_fusion_file(self, path: Path, mask_path: Path) -> None:
-        """Refuse a file that is not this space's."""
+    @property
+    def is_left(self) -> Array:
+        """Whether each feature is in the left hemisphere."""
+        return np.asarray(self.positions[:, 0] < 0)
 
     def check_background(self, background: ImageFile) -> None:
         """Refuse it if no picture of this space would show it."""

@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, Literal, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.errors import InputError
+from fsgl_cli.io.tables.table import Table
 
 Locate = Callable[[str], Path]  # from the name of a result's file to the file
 Style = Literal["signed", "share", "labels"]
@@ -46,6 +48,17 @@ class SpaceWords:
         return " ".join(filter(None, (f"{number:,}", adjective, noun)))
 
 
+class Graph(NamedTuple):
+    """Edges that take the place of a space's own."""
+
+    pairs: Array  # of keys
+    neighbours: str  # as in `SpaceWords`
+
+    def edges_in(self, space: "Space") -> Array:
+        inside = np.isin(self.pairs, space.keys).all(axis=1)
+        return np.searchsorted(space.keys, self.pairs[inside])
+
+
 class Mask(NamedTuple, Generic[OwnSpace]):
     image: ImageFile
     space: OwnSpace
@@ -60,6 +73,9 @@ class StoredFormat(NamedTuple):
 
 class ImageFormat(ABC):
     """A family of file formats that share one kind of space."""
+
+    has_gaps: ClassVar[bool] = False  # whether it is ordinary that a subject lacks some features
+    is_in_table: ClassVar[bool] = False  # then subjects' maps have no files
 
     @abstractmethod
     def open(self, path: Path) -> ImageFile:
@@ -77,12 +93,21 @@ class ImageFormat(ABC):
         """A file of one map. `role` says in an error what the file was meant to be."""
         return self.open(path)
 
+    def in_table(self, table: Table, id_column: str) -> ImageFile:
+        """These subjects' maps, in a format that `is_in_table`."""
+        raise NotImplementedError
+
     def titles(self, image: Any) -> Sequence[str]:
         """The name of each map, if the file has names."""
         return ()
 
     def stored(self) -> StoredFormat:
         return StoredFormat({}, {})
+
+    @property
+    def tables(self) -> dict[str, bytes]:
+        """Files that help to read its maps."""
+        return {}
 
     @property
     def methods(self) -> list[str]:
@@ -166,6 +191,50 @@ class Space(ABC):
         """Features with the same number in the left and in the right hemisphere, if it has both."""
         return None
 
+    def reading(self, options: Any) -> Self:
+        """A stored model's space, for the files that `predict` is given."""
+        if options.connectomes or options.region_series:
+            raise InputError(
+                "The model is not of connectomes. Give the kind of data that it knows."
+            )
+        return self
+
+    def completed_by(self, X: Array, rows: Array) -> Self:
+        """With any structure that only these training rows of X, and no outcome, can give."""
+        return self
+
+    @property
+    def groups(self) -> tuple[Array, list[str]] | None:
+        """A number for each feature and a name for each number, if it has groups of its own."""
+        return None
+
+    def places_of_gaps(self, gaps: Array) -> list[str]:
+        """The names of what a subject lacks, in a format that `has_gaps`."""
+        return []
+
+    @property
+    def n_fusion_columns(self) -> int:
+        return len(self)
+
+    @property
+    def in_fusion_order(self) -> Array:
+        """Each feature's column in a fusion matrix."""
+        return np.arange(len(self))
+
+    @property
+    def fusion_members(self) -> dict[str, Array]:
+        """What tells a fusion file of this space from another's."""
+        return {}
+
+    def fusion_columns(self, path: Path, saved: Mapping[str, Array], mask_path: Path) -> Array:
+        """Each feature's column in a file with these members. Refuses one of another space."""
+        if saved and not (self.fusion_members and self.fusion_members.keys() <= saved.keys()):
+            raise InputError(
+                f"{path} was built for another kind of data than {self.words.features}. Rebuild "
+                "it, or leave out --fusion."
+            )
+        return self.in_fusion_order
+
     def fits_float32(self, image: Any) -> bool:
         """Whether float32 holds what `rows` gives for this image exactly."""
         return False
@@ -203,4 +272,4 @@ class Painter(Protocol):
         """A row for each layer, by file suffix. It shows where `focus` or the first is largest."""
 
     def viewer(self, layer: Layer) -> str:
-        """An interactive page that loads nothing."""
+        """An interactive page that loads nothing, or no text if there is none."""

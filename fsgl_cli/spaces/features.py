@@ -1,13 +1,13 @@
 """All of a model's features: one space for each of a subject's named maps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.files import safe_name
-from fsgl_cli.spaces.base import Layer, Locate, Space, SpaceWords
+from fsgl_cli.spaces.base import Graph, Layer, Locate, Space, SpaceWords
 
 
 def map_stem(stem: str, map_name: str, n_maps: int) -> str:
@@ -30,6 +30,7 @@ class Features:
 
     maps: dict[str, Space]
     levels: tuple[str, ...] = ()  # of an outcome that has coefficients for each
+    graph: Graph | None = None  # from a fusion file
 
     def __len__(self) -> int:
         return sum(self.map_sizes)
@@ -44,7 +45,11 @@ class Features:
 
     @property
     def words(self) -> SpaceWords:
-        return self.first.words
+        words = self.first.words
+        return replace(words, neighbours=self.graph.neighbours) if self.graph else words
+
+    def edges_in(self, space: Space) -> Array:
+        return self.graph.edges_in(space) if self.graph else space.edges
 
     @property
     def union(self) -> Space:
@@ -55,7 +60,10 @@ class Features:
         """Features are neighbours only within a map."""
         starts = np.cumsum([0, *self.map_sizes[:-1]])
         return np.concatenate(
-            [space.edges + start for space, start in zip(self.maps.values(), starts, strict=True)]
+            [
+                self.edges_in(space) + start
+                for space, start in zip(self.maps.values(), starts, strict=True)
+            ]
         )
 
     def split(self, values: Array) -> list[Layer]:
@@ -69,7 +77,7 @@ class Features:
 
     def keep(self, chosen: Array) -> "Features":
         kept = {name: space.keep(part) for name, space, part in self.split(chosen)}
-        return Features(kept, self.levels)
+        return replace(self, maps=kept)
 
     def overlaid(self, values: Array) -> Layer:
         """The sizes of all maps' values, summed on their union."""

@@ -1,9 +1,12 @@
-"""The fusion file: a SciPy sparse matrix, with arrays that tell which mask it belongs to."""
+"""The fusion file: a SciPy sparse matrix whose columns are a space's features.
+
+fsgl's own has a row for each edge, and arrays that tell which mask it belongs to. A user's may
+also be a square adjacency matrix.
+"""
 
 import io
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,19 +15,21 @@ from scipy import sparse
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.files import check_readable, check_version
+from fsgl_cli.io.memory import held
+from fsgl_cli.notices import notify
+from fsgl_cli.spaces.base import Graph, Space
 
 FUSION_VERSION, MAX_BYTES = 1, 2**31
-_REMEDY = "Rebuild it, or leave out --fusion."
+REMEDY = "Rebuild it, or leave out --fusion."
 
 
-def _differences(edges: Array, n_features: int) -> sparse.csr_matrix:
-    parts = (np.tile([1.0, -1.0], len(edges)), edges.ravel(), np.arange(len(edges) + 1) * 2)
-    return sparse.csr_matrix(parts, (len(edges), n_features))
-
-
-def as_bytes(edges: Array, n_features: int, members: Mapping[str, Array]) -> bytes:
-    buffer = io.BytesIO()
-    sparse.save_npz(buffer, _differences(edges, n_features))
+def as_bytes(space: Space, edges: Array, neighbours: str | None = None) -> bytes:
+    """`neighbours` describes edges that are not the space's own."""
+    ends = space.in_fusion_order[edges]
+    parts = (np.tile([1.0, -1.0], len(ends)), ends.ravel(), np.arange(len(ends) + 1) * 2)
+    buffer, members = io.BytesIO(), dict(space.fusion_members)
+    members |= {"neighbours": np.asarray(neighbours)} if neighbours else {}
+    sparse.save_npz(buffer, sparse.csr_matrix(parts, (len(ends), space.n_fusion_columns)))
     with zipfile.ZipFile(buffer, "a", zipfile.ZIP_DEFLATED) as archive:
         for name, value in {"format_version": np.asarray(FUSION_VERSION), **members}.items():
             with archive.open(f"{name}.npy", "w") as member:
@@ -32,35 +37,77 @@ def as_bytes(edges: Array, n_features: int, members: Mapping[str, Array]) -> byt
     return buffer.getvalue()
 
 
-@contextmanager
-def opened(path: Path, member: str) -> Iterator[tuple[sparse.csr_matrix, Mapping[str, Array]]]:
-    """`member` is an array that only files of the expected kind of space have."""
+def _contents(path: Path) -> tuple[sparse.csr_array, Mapping[str, Array]]:
+    if (matrix := held(path)) is not None:
+        return sparse.csr_array(matrix, copy=True), {}
     check_readable(path)
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
                 raise ValueError(f"it unpacks to over {MAX_BYTES:,} bytes")
         with np.load(path) as saved:
-            check_version(path, int(saved["format_version"]), FUSION_VERSION)
-            if member not in saved:
-                raise InputError(
-                    f"{path} was built for a surface where the data are volumes, or the other way "
-                    f"round. {_REMEDY}"
-                )
-            yield sparse.load_npz(path), saved
+            if "format_version" in saved:
+                check_version(path, int(saved["format_version"]), FUSION_VERSION)
+            matrix = sparse.csr_array(sparse.load_npz(path))
+            matrix.check_format()
+            return matrix, dict(saved) if "format_version" in saved else {}
     except InputError:
         raise
     except Exception as error:  # anything can be wrong with a foreign archive
-        raise InputError(f"{path}: not a file from 'fsgl build-fusion' ({error}).") from None
+        raise InputError(
+            f"{path}: not a file from 'fsgl build-fusion' or scipy.sparse.save_npz ({error})."
+        ) from None
 
 
 def other_mask(path: Path, theirs: str, mask_path: Path, ours: str) -> InputError:
     return InputError(
-        f"{path} was built for another mask ({theirs}) than {mask_path} ({ours}). {_REMEDY}"
+        f"{path} was built for another mask ({theirs}) than {mask_path} ({ours}). {REMEDY}"
     )
 
 
-def check_matrix(path: Path, matrix: sparse.csr_matrix, edges: Array, n_features: int) -> None:
-    expected = _differences(edges, n_features)
-    if matrix.shape != expected.shape or abs(matrix - expected).nnz:
-        raise InputError(f"{path}: its matrix was changed, or is for another mesh. {_REMEDY}")
+def _differences(matrix: sparse.csr_array) -> Array | None:
+    """The ends of each row, if each is one feature less another."""
+    if np.any(np.diff(matrix.indptr) != 2):
+        return None
+    is_unit = np.all(np.sort(matrix.data.reshape(-1, 2), axis=1) == [-1, 1])
+    return np.asarray(matrix.indices.reshape(-1, 2)) if is_unit else None
+
+
+def _adjacent(path: Path, matrix: sparse.csr_array) -> Array:
+    entries = matrix.tocoo()
+    apart = entries.row != entries.col
+    if not np.all(np.isfinite(entries.data[apart]) & (entries.data[apart] > 0)):
+        raise InputError(f"{path}: an adjacency matrix cannot hold NaN or negative values.")
+    if len(np.unique(entries.data[apart])) > 1:
+        notify(f"{path} has edges of different weights. They are all fused alike.")
+    return np.column_stack([entries.row, entries.col])[apart]
+
+
+def _each_once(pairs: Array, size: int) -> Array:
+    pairs = np.sort(pairs.astype(np.int64), axis=1)
+    return np.column_stack(np.divmod(np.unique(pairs[:, 0] * size + pairs[:, 1]), size))
+
+
+def read_graph(path: Path, space: Space, mask_path: Path) -> Graph | None:
+    """None if the edges are the space's own."""
+    (matrix, saved), size = _contents(path), space.n_fusion_columns
+    column = space.fusion_columns(path, saved, mask_path)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    pairs = _differences(matrix) if matrix.shape[1] == size else None
+    if pairs is None and (saved or matrix.shape != (size, size)):
+        raise InputError(
+            f"{path}: its matrix is {matrix.shape[0]:,} by {matrix.shape[1]:,}. For "
+            f"{space.words.count(size)} it must be a square adjacency matrix, or have a row of 1 "
+            "and -1 for each edge."
+        )
+    feature = np.full(size, -1)
+    feature[column] = np.arange(len(space))
+    edges = feature[_adjacent(path, matrix) if pairs is None else pairs]
+    edges = _each_once(edges[edges.min(axis=1, initial=0) >= 0], len(space))
+    if np.array_equal(edges, _each_once(space.edges, len(space))):
+        return None
+    if not len(edges):
+        notify(f"{path} has no edge, so nothing is fused.")
+    described = str(saved.get("neighbours", f"the {space.words.features} that {path.name} joins"))
+    return Graph(space.keys[edges], described)

@@ -21,8 +21,9 @@ from fsgl_cli.model.within_person import as_changes
 from fsgl_cli.notices import notify
 from fsgl_cli.options.model import Analysis, Maps, Model
 from fsgl_cli.spaces.anatomical import geometry_of
-from fsgl_cli.spaces.base import ImageFile, Space
+from fsgl_cli.spaces.base import Graph, ImageFile, ImageFormat, Space
 from fsgl_cli.spaces.formats import format_of_maps
+from fsgl_cli.spaces.fusion_file import read_graph
 from fsgl_cli.spaces.labels import read_groups
 from fsgl_cli.study import maps
 from fsgl_cli.study.checks.decisions import check_decisions
@@ -70,6 +71,7 @@ class StudyInputs:
     subjects: Phenotypes  # its rows are the training subjects
     sources: dict[str, MapSource]
     space: Space | None
+    graph: Graph | None
     groups: Array | None
     groups_file: ImageFile | None
     files: list[Path]
@@ -130,6 +132,10 @@ def _check_training(data: Phenotypes, has_folds: bool) -> None:
 def _check_options(options: Analysis, problems: Problems) -> None:
     if options.pair and (options.alpha or options.gamma):
         problems.add("Give --pair, or --alpha and --gamma, not both.")
+    if options.seed and not options.is_regional:
+        problems.add("Here --seed names regions of connectomes. Did you mean --random-seed?")
+    if options.regions and not options.is_regional:
+        problems.add("--regions goes with --connectomes, --region-series or --columns.")
     if not isinstance(options, Model):
         return
     if options.adjust == "both" and not (options.covariates or options.has_roles):
@@ -166,6 +172,19 @@ def _groups(image: ImageFile, space: Space, options: Analysis) -> Array:
     return groups
 
 
+def _sources(
+    image_format: ImageFormat, cohort: Cohort, options: Analysis, problems: Problems
+) -> dict[str, MapSource]:
+    if in_table := maps.maps_in_table(image_format, cohort):
+        return in_table
+    templates = maps.map_templates(cohort, options.map_paths)
+    with problems.caught():
+        cohort.with_files(templates.values(), False)
+    return maps.open_maps(
+        image_format, cohort.take(cohort.has_files(templates.values())), templates
+    )
+
+
 def plan_study(options: Analysis, seed: int, with_test: bool, upstream: Upstream) -> StudyInputs:
     problems, image_format = Problems(), format_of_maps(options)
     _check_options(options, problems)
@@ -181,7 +200,8 @@ def plan_study(options: Analysis, seed: int, with_test: bool, upstream: Upstream
     with problems.caught():
         everyone = upstream.cohort(options)
         roles, guesses = settle_roles(everyone, options)
-        cohort, test = split_cohort(everyone, options, roles, seed, not upstream.makes_maps)
+        has_files = not (upstream.makes_maps or image_format.is_in_table)
+        cohort, test = split_cohort(everyone, options, roles, seed, has_files)
         if with_test and test is None:
             raise InputError("compare needs test subjects: give --test-where or --test-fraction.")
         cohort = cohort if with_test else cohort.take(~cohort.among(test))
@@ -191,19 +211,16 @@ def plan_study(options: Analysis, seed: int, with_test: bool, upstream: Upstream
     sources: dict[str, MapSource] = {}
     if cohort is not None and not upstream.makes_maps:
         with problems.caught():
-            templates = maps.map_templates(cohort, options.images)
-            with problems.caught():
-                cohort.with_files(templates.values(), False)
-            present = cohort.take(cohort.has_files(templates.values()))
-            sources = maps.open_maps(image_format, present, templates)
+            sources = _sources(image_format, cohort, options, problems)
     space, groups, images = mask.space if mask else None, None, maps.all_images(sources)
+    graph = None
     with problems.caught():
         if mask and images:
             space = mask.space.suited_to(images, mask.image, options.resample)
-            if background:
+            if background and not options.is_regional:
                 geometry_of(space, "--background").check_background(background)
-        if mask and space and options.fusion is not None:
-            geometry_of(space, "--fusion").check_fusion_file(options.fusion, mask.image.path)
+        if mask and space and options.fusion and options.fusion not in upstream.files:
+            graph = read_graph(options.fusion, space, mask.image.path)
         if space and groups_file is not None:
             groups = _groups(groups_file, space, options)
     problems.raise_any()
@@ -216,4 +233,4 @@ def plan_study(options: Analysis, seed: int, with_test: bool, upstream: Upstream
     ]
     files = [path for path in (options.subjects, options.fusion) if path]
     files += [path for image in opened if image for path in image.files]
-    return StudyInputs(cohort, columns, subjects, sources, space, groups, groups_file, files)
+    return StudyInputs(cohort, columns, subjects, sources, space, graph, groups, groups_file, files)

@@ -15,7 +15,7 @@ from fsgl_cli.model.preparation.pipeline import varying_columns
 from fsgl_cli.model.within_person import centre_within_people
 from fsgl_cli.notices import notify
 from fsgl_cli.options.model import Analysis
-from fsgl_cli.spaces.base import Space, SpaceWords
+from fsgl_cli.spaces.base import Space
 from fsgl_cli.spaces.features import Features
 from fsgl_cli.study import maps
 from fsgl_cli.study.checks.maps import check_gaps, check_maps
@@ -32,25 +32,28 @@ class Study:
     fingerprints: Fingerprints
 
 
-def _usable_features(X: Array, inputs: StudyInputs, words: SpaceWords, mask: Path | None) -> Array:
+def _usable_features(X: Array, inputs: StudyInputs, space: Space, mask: Path | None) -> Array:
     rows = inputs.subjects.rows
     n_lacking = np.zeros(X.shape[1], dtype=np.int32)
     for row in rows:
         n_lacking += ~np.isfinite(X[row])
-    complete, usual = n_lacking == 0, 2 * n_lacking < len(rows)
-    if not complete.all() and np.any(usual):
+    usual, has_gaps = 2 * n_lacking < len(rows), space.image_format.has_gaps
+    complete, words = usual if has_gaps else n_lacking == 0, space.words
+    if not has_gaps and not complete.all() and np.any(usual):
         lacking = np.array([np.mean(~np.isfinite(X[row][usual])) for row in rows])
         maps.warn_of_poor_coverage([inputs.cohort.ids[row] for row in rows], lacking)
-    keep = varying_columns(X, rows)
+    keep = varying_columns(X, rows) & complete
     if not all(part.any() for part in np.split(keep, len(inputs.sources))):
         raise InputError(
-            f"{mask or inputs.cohort.table.path}: no {words.feature} has data in every training "
-            "subject and varies between them. Check that the mask and the maps belong together."
+            f"{mask or inputs.cohort.table.path}: no {words.feature} has data in enough training "
+            "subjects and varies between them. Check that the mask and the maps belong together."
         )
     if not keep.all():
+        whom = "half the training subjects" if has_gaps else "some training subject"
         notify(
             f"Dropped {np.sum(~keep):,} of {words.count(len(keep))}: {np.sum(~complete):,} "
-            f"with no data in some training subject, {np.sum(complete & ~keep):,} constant."
+            f"with no data in {whom}, "
+            f"{np.sum(complete & ~keep):,} constant."
         )
     return np.asarray(keep)
 
@@ -85,18 +88,22 @@ def load_study(inputs: StudyInputs, options: Analysis, jobs: int = 1) -> Study:
         X = maps.read_matrix(
             list(inputs.sources.values()), [mask] * len(names), len(cohort), advance, jobs
         )
-    keep = _usable_features(X, inputs, mask.words, options.mask)
+    keep = _usable_features(X, inputs, mask, options.mask)
+    mask = mask.completed_by(X, inputs.subjects.rows)
     X = X if keep.all() else np.compress(keep, X, axis=1)
     fingerprints = Fingerprints.of(X)
     maps.warn_of_twins(cohort.ids, maps.scan_keys(fingerprints, inputs.subjects.design.person))
-    check_gaps(X, np.flatnonzero(inputs.is_test), cohort.ids, cohort.table.path)
-    features = Features(dict.fromkeys(names, mask), inputs.columns.kind.map_levels).keep(keep)
+    levels = inputs.columns.kind.map_levels
+    features = Features(dict.fromkeys(names, mask), levels, inputs.graph).keep(keep)
+    check_gaps(X, features, cohort.ids, cohort.table.path)
     checks = check_maps(X, features, cohort.ids, inputs.subjects.rows)
     centre_within_people(X, inputs.subjects)
     groups, across = None, options.group_scope == "across"
     group_names: list[tuple[str, str]] = []
     if inputs.groups is not None:
         groups, group_names = _groups_over(features, mask, inputs.groups, across)
+    elif own := features.first.groups:
+        groups, group_names = own[0], [("", name) for name in own[1]]
     structure = {"map_sizes": features.map_sizes, "groups": groups, "edges": features.edges}
     data = Dataset.of(X, inputs.subjects, **structure)
     return Study(inputs, data, features, checks, group_names, fingerprints)

@@ -169,6 +169,14 @@ def open_maps(
     return sources
 
 
+def maps_in_table(image_format: ImageFormat, cohort: Cohort) -> dict[str, MapSource]:
+    """Empty if the maps have files of their own."""
+    if not image_format.is_in_table:
+        return {}
+    values = image_format.in_table(cohort.table, cohort.id_column)
+    return {"": MapSource([values], np.arange(len(cohort)))}
+
+
 def all_images(sources: dict[str, MapSource]) -> list[ImageFile]:
     return [image for source in sources.values() for image in source.images]
 

@@ -1,5 +1,7 @@
 """From a command's options to the specification that it trains, and what to warn of afterwards."""
 
+from dataclasses import replace
+
 from fsgl_cli.errors import counted
 from fsgl_cli.model.outcomes import KINDS
 from fsgl_cli.model.preparation.step import PreparationOptions
@@ -11,9 +13,15 @@ from fsgl_cli.study.loading import Study
 
 
 def pairs_in(options: Analysis) -> list[Pair]:
-    pairs = options.pair or pairs_of(options.alpha, options.gamma, options.groups is not None)
+    pairs = options.pair or pairs_of(options.alpha, options.gamma, options.has_groups)
     fusion_only = [(alpha, gamma) for alpha, gamma in pairs if gamma == 0]
     return [(alpha, gamma) if gamma else fusion_only[0] for alpha, gamma in pairs]  # one model
+
+
+def preparation_of(options: Analysis) -> PreparationOptions:
+    return PreparationOptions(
+        options.standardize, one_unit=not options.columns, fill_gaps=options.is_regional
+    )
 
 
 def spec_of(options: Model) -> ModelSpec:
@@ -22,8 +30,8 @@ def spec_of(options: Model) -> ModelSpec:
         lams=tuple(dict.fromkeys(options.lambda_)) or None,
         n_lams=options.n_lambdas,
         select=options.select,
-        preparation=PreparationOptions(
-            options.standardize,
+        preparation=replace(
+            preparation_of(options),
             remove_covariates=options.adjust == "both" and not KINDS[options.loss].is_classes,
         ),
         ridge_lambda=options.ridge_lambda,

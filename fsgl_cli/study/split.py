@@ -50,7 +50,7 @@ def split_cohort(
     """The eligible subjects, and the `positions` of those held out."""
     cohort = cohort.complete(options.require)
     if options.skip_missing and has_maps:
-        cohort = cohort.with_files(maps.map_templates(cohort, options.images).values(), True)
+        cohort = cohort.with_files(maps.map_templates(cohort, options.map_paths).values(), True)
     cohort = cohort.comparable(options.test_where)
     if options.test_where and options.test_fraction:
         raise InputError("Give --test-where or --test-fraction, not both.")

@@ -1,17 +1,14 @@
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from fsgl_cli.cli.reference import reference_page
 from fsgl_cli.io.config import read_config
 from fsgl_cli.options.commands import COMMANDS
 from tests.helpers import (
-    PUBLIC,
     ROOT,
     contents,
     fsgl,
@@ -105,34 +102,6 @@ def test_check_prints_the_plan_or_every_problem_and_writes_nothing(config):
             for part in ("'agee'", "'outer-fold'", "mask.nii.gz: no such", "--atlas-labels")
         )
     assert not Path("results").exists()
-
-
-def test_abide_config_accounts_for_every_row():
-    source = PUBLIC / "abide" / "Phenotypic_V1_0b_preprocessed1.csv"
-    if not source.exists():
-        pytest.skip("no public data beside the checkout")
-    shutil.copyfile(source, source.name)
-    config = (ROOT / "configs/abide.yaml").read_text()
-    Path("abide.yaml").write_text(config.replace("compare: {}", "") + "n-lambdas: 3\n")
-    table, rng = pd.read_csv(source, na_values=[-9999]), np.random.default_rng(0)
-    columns = [
-        "SRS_RAW_TOTAL",
-        "AGE_AT_SCAN",
-        "FIQ",
-        "SITE_ID",
-        "EYE_STATUS_AT_SCAN",
-        "func_mean_fd",
-    ]
-    usable = table[(table.SEX == 1) & (table.FILE_ID != "no_filename")].dropna(subset=columns)
-    affine = np.array([[-6.0, 0, 0, 12], [0, 6, 0, -18], [0, 0, 6, 6], [0, 0, 0, 1]])
-    for name in usable.FILE_ID:
-        save(f"func/{name}_func_preproc.nii.gz", rng.standard_normal((5, 4, 4, 12)), affine)
-    save("sensorimotor.nii.gz", np.ones((5, 4, 4), bool), affine)
-    fsgl("run abide.yaml")
-    model, predicted = record("results/fit/model.json"), tsv("results/predict/predictions.tsv")
-    assert model["n_subjects"] + len(predicted) == len(usable) == 248
-    assert len(tsv("results/seedmap/left_out.tsv")) == len(table) - 248
-    assert [term["name"] for term in model["covariates"]["terms"]] == columns[1:]
 
 
 @pytest.mark.parametrize("name", ["sample", "maps", "abide"])

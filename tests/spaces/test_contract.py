@@ -12,6 +12,7 @@ from fsgl_cli.errors import InputError
 from fsgl_cli.spaces.base import ImageFormat, Layer
 from fsgl_cli.spaces.features import Features
 from fsgl_cli.spaces.formats import stored_format
+from fsgl_cli.spaces.fusion_file import as_bytes, read_graph
 from fsgl_cli.spaces.surface.image_format import Surfaces
 from fsgl_cli.spaces.volume.space import VOLUMES
 from tests import surfaces
@@ -158,10 +159,13 @@ def test_a_seed_may_lie_outside_the_space(example, space):
 
 
 def test_a_fusion_file_belongs_to_one_space(example, space):
-    Path("d.npz").write_bytes(space.fusion_file())
-    space.check_fusion_file(Path("d.npz"), example.mask)
+    Path("d.npz").write_bytes(as_bytes(space, space.edges))
+    assert read_graph(Path("d.npz"), space, example.mask) is None
+    Path("fewer.npz").write_bytes(as_bytes(space, space.edges[::3]))
+    found = read_graph(Path("fewer.npz"), space, example.mask).edges_in(space)
+    assert sorted(found.tolist()) == sorted(np.sort(space.edges[::3]).tolist())
     with pytest.raises(InputError, match="another mask"):
-        space.keep(some(space)).check_fusion_file(Path("d.npz"), example.mask)
+        read_graph(Path("d.npz"), space.keep(some(space)), example.mask)
 
 
 def test_several_maps_have_no_edge_between_them(space):

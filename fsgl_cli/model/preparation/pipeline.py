@@ -10,11 +10,13 @@ from fsgl_cli.model.covariates import Coding, encode, learn_codings
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.preparation.combat import ComBat
 from fsgl_cli.model.preparation.covariate_removal import CovariateRemoval
+from fsgl_cli.model.preparation.filling import Filling
 from fsgl_cli.model.preparation.scaling import Scaling
 from fsgl_cli.model.preparation.step import PreparationOptions, PreparationStep, StepContext
 
 LARGE = 2**25  # values, which take 256 MB as float64
 STEPS: dict[str, type[PreparationStep]] = {
+    "filling": Filling,
     "combat": ComBat,
     "scaling": Scaling,
     "covariates": CovariateRemoval,
@@ -22,11 +24,11 @@ STEPS: dict[str, type[PreparationStep]] = {
 
 
 def varying_columns(X: Array, rows: Array) -> Array:
-    """Those that differ between these subjects, and have a value in each."""
+    """Those that differ between those of these subjects who have a value."""
     high, low = X[rows[0]].copy(), X[rows[0]].copy()
     for row in rows[1:]:
-        np.maximum(high, X[row], out=high)
-        np.minimum(low, X[row], out=low)
+        np.fmax(high, X[row], out=high)
+        np.fmin(low, X[row], out=low)
     return np.asarray((high > low) & np.isfinite(high) & np.isfinite(low))
 
 

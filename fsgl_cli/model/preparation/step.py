@@ -18,6 +18,7 @@ class PreparationOptions:
     standardize: bool = True
     remove_covariates: bool = False
     one_unit: bool = True  # for all the features of a map
+    fill_gaps: bool = False  # of training subjects
 
 
 @dataclass(frozen=True)

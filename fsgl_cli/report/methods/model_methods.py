@@ -6,6 +6,7 @@ from fsgl_cli.errors import counted, listing
 from fsgl_cli.model.tuning.blend import FIXED_PART
 from fsgl_cli.model.tuning.search import LOOSE_TOL
 from fsgl_cli.model.tuning.weights import CORRELATION_POWER
+from fsgl_cli.options.model import Analysis
 from fsgl_cli.report.methods import design_methods
 from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.report.methods.seedmap_methods import seed_maps
@@ -29,6 +30,8 @@ def groups(done: MethodsRecord) -> list[str]:
     groups, record = done.data.groups, done.sources.groups
     if groups is None or not any(method.has_group_term for method in done.spec.methods):
         return ["No groups were used."]
+    if done.features.first.groups:
+        return []  # its format has said what they are
     if record and "exact" in (details := record["details"]):
         kind = f"{'' if details['exact'] else 'an approximation of '}Ward's clustering"
         sentences = [
@@ -47,7 +50,8 @@ def groups(done: MethodsRecord) -> list[str]:
     return sentences
 
 
-def atlas(path: Path | None, named: str) -> list[str]:
+def atlas(options: Analysis, named: str) -> list[str]:
+    path = None if options.is_regional else options.atlas
     return [f"{named} were named after the atlas {path.name}."] if path else []
 
 
@@ -84,6 +88,8 @@ def harmonisation(done: MethodsRecord, where: str) -> list[str]:
 def _adjustments(done: MethodsRecord) -> list[str]:
     where = "in the training subjects" + " of every fold" * done.had_folds
     data, sentences = done.data, harmonisation(done, where)
+    if "filling" in done.steps:
+        sentences.insert(0, f"Missing values were replaced by the mean {where}.")
     if data.covariates:
         how = data.kind.words.covariates + " and the images" * ("covariates" in done.steps)
         names = listing((covariate.name for covariate in data.covariates), EVERY)

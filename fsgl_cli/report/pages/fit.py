@@ -183,10 +183,10 @@ def fit_page(result: FitFindings, options: Fit) -> Page:
         page.table(
             result.clusters.rows,
             result.clusters.headings,
-            f"Connected {features.words.features} of one sign, with peaks in millimetres "
-            "in the space of the mask or mesh (clusters.tsv)."
-            + " Clusters and groups are the best single fit's."
-            * bool(trained.blend),
+            f"Connected {features.words.features} of one sign (clusters.tsv)."
+            + " Peaks are in millimetres, in the space of the mask or mesh."
+            * (not options.is_regional)
+            + " Clusters and groups are the best single fit's." * bool(trained.blend),
         )
     if result.groups.rows:
         page.table(result.groups.rows, result.groups.headings, "The groups selected (groups.tsv).")
@@ -210,7 +210,7 @@ def fit_page(result: FitFindings, options: Fit) -> Page:
         *[model_methods.intervals(model.coverage)] * done.spec.calibrate,
         *model_methods.class_threshold(options.threshold),
         *["Its forward pattern was computed as in Haufe et al. 2014."] * bool(trained.coef.any()),
-        *model_methods.atlas(options.atlas, "Clusters"),
+        *model_methods.atlas(options, "Clusters"),
     ]
     if options.bootstrap:
         page.methods.append(

@@ -240,5 +240,5 @@ def localize_page(result: LocalizeFindings, options: Localize) -> Page:
     _meaning_section(page, result, level)
     _evidence_section(page, painter, result, level)
     map_check_section(page, result.map_checks, "Subjects' maps")
-    page.methods = _methods(result, level) + model_methods.atlas(options.atlas, "Regions")
+    page.methods = _methods(result, level) + model_methods.atlas(options, "Regions")
     return page

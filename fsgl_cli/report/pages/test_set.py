@@ -62,7 +62,7 @@ def predict_page(findings: PredictFindings) -> Page:
     page.section("Predictions")
     if held_out:
         first = sentence(held_out.scoring, held_out.headline, role="a test set of ")
-        empty = ["the model selected no voxels"] * (not model.coef.any())
+        empty = [f"the model selected no {model.features.words.features}"] * (not model.coef.any())
         page.summary = [first, *cautions(held_out, [*empty, *confounded(confounds)])]
         for line in of_diagnosis(scores):
             page.text(line)

@@ -305,7 +305,8 @@ class Surface(Grayordinates, AnatomicalSpace):
         )
         return np.asarray(rows[0], dtype=np.float64)
 
-    def _fusion_members(self) -> dict[str, Array]:
+    @property
+    def fusion_members(self) -> dict[str, Array]:
         """Which vertex or voxel each column of the matrix is."""
         return {
             "structures": np.array([part.structure for part in self.parts]),
@@ -313,15 +314,20 @@ class Surface(Grayordinates, AnatomicalSpace):
             "numbers": np.concatenate([part.numbers for part in self.parts]),
         }
 
-    def fusion_file(self) -> bytes:
-        return fusion_file.as_bytes(self.edges, len(self), self._fusion_members())
+    def fusion_columns(self, path: Path, saved: Mapping[str, Array], mask_path: Path) -> Array:
+        columns = super().fusion_columns(path, saved, mask_path)
+        if saved and not all(np.array_equal(saved[k], v) for k, v in self.fusion_members.items()):
+            theirs = self.words.count(len(saved["numbers"]))
+            raise fusion_file.other_mask(path, theirs, mask_path, f"{len(self):,}")
+        return columns
 
-    def check_fusion_file(self, path: Path, mask_path: Path) -> None:
-        with fusion_file.opened(path, "structures") as (matrix, saved):
-            if not all(np.array_equal(saved[k], v) for k, v in self._fusion_members().items()):
-                theirs = self.words.count(matrix.shape[1])
-                raise fusion_file.other_mask(path, theirs, mask_path, f"{len(self):,}")
-            fusion_file.check_matrix(path, matrix, self.edges, len(self))
+    @property
+    def is_left(self) -> Array:
+        """A hemisphere's mesh need not lie on its own side of x = 0."""
+        is_left = super().is_left
+        for part in (part for part in self.parts if part.structure in CORTEX.values()):
+            is_left[part.where] = part.structure == CORTEX[hemispheres.Side.LEFT]
+        return is_left
 
     def check_background(self, background: ImageFile) -> None:
         if self.frame.grid is None:

@@ -36,7 +36,7 @@ from fsgl_cli.spaces.base import (
     Painter,
     SpaceWords,
 )
-from fsgl_cli.spaces.volume.fusion_file import check_fusion, fusion_bytes
+from fsgl_cli.spaces.fusion_file import other_mask
 
 SUFFIX = ".nii.gz"
 FEWEST_VERTICES = 642  # of fsaverage3, the coarsest template
@@ -293,16 +293,41 @@ class Volume(AnatomicalSpace):
         volume = open_volume(locate(stem + SUFFIX), "a result's image").volume()
         return np.asarray(volume[self.region.inside])
 
-    def fusion_file(self) -> bytes:
-        return fusion_bytes(self.region)
+    def edges_among(self, n_neighbours: int) -> tuple[Array, str]:
+        """In the order of the mask's file, as a fusion matrix has its rows."""
+        edges = grid_edges(self.region.grid.to_stored(self.region.inside), n_neighbours)
+        shared = {6: "a face", 18: "a face or an edge", 26: "a face, an edge or a corner"}
+        return np.argsort(self.in_fusion_order)[edges], f"voxels that share {shared[n_neighbours]}"
 
-    def check_fusion_file(self, path: Path, mask_path: Path) -> None:
+    @property
+    def fusion_members(self) -> dict[str, Array]:
+        grid = self.region.grid
+        return {"mask": grid.to_stored(self.region.inside), "affine": grid.stored_affine}
+
+    @property
+    def in_fusion_order(self) -> Array:
+        return self._numbered(self.region.grid, self.fusion_members["mask"])
+
+    def _numbered(self, grid: Grid, stored: Array) -> Array:
+        """Each voxel's place among those of a mask as its file has them."""
+        number = np.cumsum(stored).reshape(stored.shape) - 1
+        return np.asarray(grid.from_stored(number)[self.region.inside])
+
+    def fusion_columns(self, path: Path, saved: Mapping[str, Array], mask_path: Path) -> Array:
+        """fsgl's own file may have the mask in any order of its axes."""
         if self.resampled:
             raise InputError(
                 f"{path} cannot be used: {mask_path} had to be resampled to the data's grid, "
                 "which changes its voxels. Leave out --fusion."
             )
-        check_fusion(path, self.region, mask_path)
+        if "mask" not in saved or "affine" not in saved:
+            return super().fusion_columns(path, saved, mask_path)
+        stored, ours = saved["mask"], self.region
+        grid = Grid(stored.shape, saved["affine"], saved["affine"])
+        if not (grid.matches(ours.grid) and np.array_equal(grid.from_stored(stored), ours.inside)):
+            theirs = f"{int(stored.sum()):,} voxels on {grid}"
+            raise other_mask(path, theirs, mask_path, f"{len(ours):,} on {ours.grid}")
+        return self._numbered(grid, stored)
 
     def painter(self, background: Path | None = None) -> Painter:
         from fsgl_cli.spaces.volume.painter import Anatomy  # matplotlib is slow to import

@@ -1,5 +1,6 @@
 """Warnings and errors about single subjects' maps, alike for training and new subjects."""
 
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from fsgl_cli.notices import notify
 from fsgl_cli.spaces.base import Space
 from fsgl_cli.spaces.features import Features
 
-MOST_IMPUTED = 0.1  # of a model's features, for one subject
+MOST_IMPUTED, MOST_IMPUTED_OF_REGIONS = 0.1, 0.5  # of a model's features, for one subject
+MASK_OR_PART = "the model's mask, or of the part that it selected"
 
 
 def _shares(X: Array, rows: Array, used: Array | None, lacks: Callable[[Array], Array]) -> Array:
@@ -23,16 +25,31 @@ def _shares(X: Array, rows: Array, used: Array | None, lacks: Callable[[Array], 
 
 
 def check_gaps(
-    X: Array, rows: Array, ids: list[str], source: Path, used: Array | None = None
+    X: Array, features: Features, ids: list[str], source: Path, used: Array | None = None
 ) -> None:
     """A few missing values will get the training mean; many are refused."""
+    space, rows = features.first, np.arange(len(X))
+    is_ordinary = space.image_format.has_gaps
+    most, used = (MOST_IMPUTED_OF_REGIONS, None) if is_ordinary else (MOST_IMPUTED, used)
     share = _shares(X, rows, used, lambda values: ~np.isfinite(values))
-    if many := [f"{ids[rows[k]]} ({share[k]:.0%})" for k in np.flatnonzero(share > MOST_IMPUTED)]:
+    if many := [f"{ids[row]} ({share[row]:.0%})" for row in rows[share > most]]:
+        whole = f"the {space.words.features}" if is_ordinary else MASK_OR_PART
         raise InputError(
-            f"{source}: no data in over {MOST_IMPUTED:.0%} of the model's mask, or of the part "
-            f"that it selected, for {listing(many)}. Check their images, or leave them out."
+            f"{source}: no data in over {most:.0%} of {whole}, for {listing(many)}. Check their "
+            "images, or leave them out."
         )
-    if few := [f"{ids[row]} ({np.sum(~np.isfinite(X[row]))})" for row in rows[share > 0]]:
+    if not len(some := rows[share > 0]):
+        return
+    if is_ordinary:
+        places = Counter(p for row in some for p in space.places_of_gaps(~np.isfinite(X[row])))
+        worst = (f"{ids[row]} ({share[row]:.0%})" for row in some[np.argsort(-share[some])])
+        notify(
+            f"Flat or missing regions in {counted(len(some), 'subject')} get the training mean: "
+            f"{listing((f'{place} in {n}' for place, n in places.most_common()), 4)}. Those who "
+            f"lack most are {listing(worst, 3)}."
+        )
+    else:
+        few = (f"{ids[row]} ({np.sum(~np.isfinite(X[row]))})" for row in some)
         notify(f"Places with no data get the training mean: {listing(few)}.")
 
 

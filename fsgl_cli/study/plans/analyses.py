@@ -6,16 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from fsgl_cli.design.folds import Split
-from fsgl_cli.errors import DataError, InputError, Problems, about, listing
+from fsgl_cli.errors import DataError, Problems, about, listing
 from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.inference.outer_folds import NestedFolds
 from fsgl_cli.model.covariates import Covariate, unseen_levels
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.spec import ELASTIC_NET, RIDGE, ModelSpec
 from fsgl_cli.notices import notify
-from fsgl_cli.options.commands import Compare, Evaluate, Fit, Localize
+from fsgl_cli.options.commands import Compare, Evaluate, Fit
 from fsgl_cli.spaces.atlas import Atlas
-from fsgl_cli.spaces.formats import anatomical_format
+from fsgl_cli.spaces.formats import atlas_of
 from fsgl_cli.study.checks.design import checked_null, warn_of_unharmonised
 from fsgl_cli.study.columns import read_confounds, read_subgroups
 from fsgl_cli.study.inputs import StudyInputs, Upstream, plan_study
@@ -52,14 +52,6 @@ class FitPlan:
     splits: list[Split]
     atlas: Atlas | None
     files: list[Path | None]
-
-
-def atlas_of(options: Fit | Localize) -> Atlas | None:
-    if options.atlas:
-        return Atlas.open(anatomical_format(options), options.atlas, options.atlas_labels)
-    if options.atlas_labels:
-        raise InputError("--atlas-labels goes with --atlas.")
-    return None
 
 
 def plan_fit(options: Fit, upstream: Upstream) -> FitPlan:

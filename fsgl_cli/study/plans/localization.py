@@ -7,15 +7,14 @@ from pathlib import Path
 from fsgl_cli.errors import DataError, InputError, Problems, about, counted, listing
 from fsgl_cli.inference.null import PermutationNull
 from fsgl_cli.model.dataset import Phenotypes
-from fsgl_cli.model.preparation.step import PreparationOptions
 from fsgl_cli.model.spec import ModelSpec, Solver, methods_of
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Localize
 from fsgl_cli.spaces.atlas import Atlas
+from fsgl_cli.spaces.formats import atlas_of
 from fsgl_cli.study.checks.design import checked_null, for_these_people, warn_of_unharmonised
 from fsgl_cli.study.inputs import StudyInputs, Upstream, plan_study
-from fsgl_cli.study.plans.analyses import atlas_of
-from fsgl_cli.study.specs import pairs_in
+from fsgl_cli.study.specs import pairs_in, preparation_of
 
 ALPHA, GAMMA = 1.0, 0.5
 FEWEST_SUBJECTS = 6
@@ -45,7 +44,7 @@ def _spec(options: Localize) -> ModelSpec:
         options = replace(options, alpha=options.alpha or (ALPHA,), gamma=options.gamma or (GAMMA,))
     spec = ModelSpec(
         methods_of(pairs_in(options), adaptive=False),
-        preparation=PreparationOptions(options.standardize),
+        preparation=preparation_of(options),
         solver=Solver(max_iter=options.max_iter),
     )
     if options.groups and not any(method.has_group_term for method in spec.methods):

@@ -179,7 +179,8 @@ def subjects_to_predict(
     roles, guesses, lacking = _roles(cohort.whole, options, learnt)
     seed = options.random_seed if learnt.test_seed is None else learnt.test_seed
     cohort = replace(cohort, on_mesh=getattr(image_format, "has_mesh", False))
-    cohort, test = split_cohort(cohort, options, roles, seed, not upstream.makes_maps)
+    has_files = not (upstream.makes_maps or image_format.is_in_table)
+    cohort, test = split_cohort(cohort, options, roles, seed, has_files)
     cohort = cohort if test is None else cohort.take(cohort.among(test))
     cohort = _untrained(cohort, learnt) if options.test_fraction else cohort
     columns = [c.name if c.name != trained.site else roles.site or c.name for c in learnt.codings]
@@ -214,10 +215,10 @@ def known_outcomes(
 
 
 def _templates(cohort: Cohort, model: StoredModel, options: Predict) -> dict[str, Template]:
-    wanted, found = list(model.features.maps), maps.map_templates(cohort, options.images)
+    wanted, found = list(model.features.maps), maps.map_templates(cohort, options.map_paths)
     if len(wanted) == len(found) == 1 and "" in (*wanted, *found):
         return found
-    if not options.images and all(cohort.table.has(f"image_{name}") for name in wanted):
+    if not options.map_paths and all(cohort.table.has(f"image_{name}") for name in wanted):
         return {name: Template(f"{{image_{name}}}") for name in wanted}
     if set(found) != set(wanted):
         raise InputError(
@@ -269,21 +270,28 @@ def _with_decisions(model: StoredModel, options: Predict) -> StoredModel:
     )
 
 
+def _reading(model: StoredModel, options: Predict) -> StoredModel:
+    spaces = {name: space.reading(options) for name, space in model.features.maps.items()}
+    return replace(model, features=replace(model.features, maps=spaces))
+
+
 def plan_predict(options: Predict) -> PredictPlan:
     model, files = load_model(options.model)
-    model, union = _with_decisions(model, options), model.features.union
+    model = _reading(_with_decisions(model, options), options)
+    union = model.features.union
     subjects = subjects_to_predict(options, union.image_format, Learnt.of(model), Upstream())
     cohort, covariates, table = subjects.cohort, subjects.covariates, subjects.cohort.table
     y, case = known_outcomes(table, model.kind, model.diagnosis)
     outcome = [] if y is None else [Covariate(model.kind.name, y)]
     warn_of_columns(model, cohort, [*covariates, *outcome])
-    templates = _templates(cohort, model, options)
-    sources = maps.open_maps(
-        union.image_format, cohort.with_files(templates.values(), False), templates
-    )
+    if not (sources := maps.maps_in_table(union.image_format, cohort)):
+        templates = _templates(cohort, model, options)
+        present = cohort.with_files(templates.values(), False)
+        sources = maps.open_maps(union.image_format, present, templates)
     images = maps.all_images(sources)
     mask_file = next(file for file in files if file.name.startswith("mask") or len(files) == 1)
     union.check(images, mask_file, options.resample)
+    files += [options.regions] if options.regions else []
     files += [table.path, *(path for image in images for path in image.files)]
     design, known = _design(subjects, model, y), not subjects.lacking
     coded = [c.name for c in covariates if c.categorical] + [*design.columns]

@@ -1,0 +1,1 @@
+"""Files of values for each region or pair of regions."""

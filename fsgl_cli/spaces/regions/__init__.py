@@ -1,0 +1,1 @@
+"""Spaces whose features are regions, or connections between them."""
