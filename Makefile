@@ -4,7 +4,9 @@ BIN = $(VENV)/bin
 .PHONY: demo lint check test test-slurm test-oldest bench calibrate docs pictures
 
 demo: $(VENV)/.base
-	$(BIN)/fsgl run configs/sample.yaml --out demo --overwrite
+	$(BIN)/fsgl analyze --subjects sample_data/participants.tsv --mask sample_data/mask.nii.gz \
+		--bold 'func/{participant_id}_bold.nii.gz' --outcome srs --site site --covariates age \
+		--out demo --overwrite
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-# The synthetic sample, from BOLD runs to predictions. `make demo` runs this.
+# The synthetic sample, from BOLD runs to predictions.
 version: 3
 out: ../demo
 subjects: ../sample_data/participants.tsv

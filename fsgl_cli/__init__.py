@@ -9,6 +9,7 @@ from fsgl_cli.version import __version__
 if TYPE_CHECKING:
     from fsgl_cli.api.functions import evaluate, fit, load, localize
     from fsgl_cli.api.results import FittedModel, LocalizeResult, ScoredResult
+    from fsgl_cli.commands.in_python import AnalyzeResult, analyze
     from fsgl_cli.model.estimators import (
         FusedSparseGroupLasso,
         FusedSparseGroupLassoClassifier,
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AnalysisWarning",
+    "AnalyzeResult",
     "FittedModel",
     "FusedSparseGroupLasso",
     "FusedSparseGroupLassoCV",
@@ -28,6 +30,7 @@ __all__ = [
     "LocalizeResult",
     "ScoredResult",
     "__version__",
+    "analyze",
     "evaluate",
     "fit",
     "grid_edges",
@@ -43,6 +46,7 @@ def __getattr__(name: str) -> Any:
     if name.startswith("Fused"):
         return getattr(import_module("fsgl_cli.model.estimators"), name)
     module = "solver.structure" if name == "grid_edges" else "api.functions"
+    module = "commands.in_python" if name.lower().startswith("analyze") else module
     return getattr(import_module(f"fsgl_cli.{module}"), name)
 
 

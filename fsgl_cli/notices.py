@@ -3,10 +3,12 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 log = logging.getLogger("fsgl")
 log.addHandler(logging.NullHandler())
 _standing: list[str] = []
+is_brief = ContextVar("is_brief", default=False)
 
 
 def notify(message: str) -> None:
@@ -43,10 +45,21 @@ def standing() -> Iterator[Callable[[str], None]]:
         log.warning("%s", message)
         _standing.append(message)
 
+    n_before = len(_standing)
     try:
         yield notify_all
     finally:
-        _standing.clear()
+        del _standing[n_before:]
+
+
+@contextmanager
+def briefly() -> Iterator[None]:
+    """Inside it the terminal gets only progress, and leaves the warnings to the report."""
+    token = is_brief.set(True)
+    try:
+        yield
+    finally:
+        is_brief.reset(token)
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from fsgl_cli.io.memory import InMemory, held
 from fsgl_cli.io.tables.cells import name_key
 from fsgl_cli.io.tables.subjects import USUAL_IDS
 from fsgl_cli.options import values as v
-from fsgl_cli.options.declare import Given, Raw, accepted, build
+from fsgl_cli.options.declare import Given, Raw, Ready, accepted, build
 from fsgl_cli.options.values import Named, Template
 
 Options = TypeVar("Options")
@@ -196,10 +196,8 @@ def _with_categories(keywords: dict[str, Any]) -> dict[str, Any]:
     return keywords | {"categorical": [*listed("categorical"), *named]} if named else keywords
 
 
-def options_from(
-    kind: type[Options], function: str, keywords: Mapping[str, Any], **ready: Any
-) -> Options:
-    """A keyword that is None counts as not given. `ready` holds values that need no parsing."""
+def given_from(kind: type, function: str, keywords: Mapping[str, Any]) -> dict[str, Given]:
+    """A keyword that is None counts as not given."""
     known = {k: e for k, e in accepted(kind).items() if k not in NOT_IN_PYTHON}
     spelling = {name: key for key, e in known.items() for name in (key, *e.declared.aliases)}
     by_key: dict[str, Any] = {}
@@ -208,11 +206,11 @@ def options_from(
             hint = suggestion(name, (entry.attribute for entry in known.values()))
             raise UnknownKeyword(f"{function}() has no keyword '{name}'.{hint}")
         by_key |= {} if value is None else {key: value}
-    problems, given = Problems(), {}
+    problems, given, ready = Problems(), {}, {}
     for key, value in _with_categories(by_key).items():
         with problems.caught():
             if (found := _ready(key, value, by_key)) is not None:
-                ready[known[key].attribute] = found
+                ready[key] = found
             else:
                 given[key] = Given(_raw(value), Path.cwd(), known[key].attribute)
     problems.raise_any()
@@ -220,5 +218,13 @@ def options_from(
         paths = [path for named in ready.get("images", ()) for path in named.value.listed[:1]]
         if surfaces := list(filter(_is_surface, map(held, [*paths, ready.get("mask", "")]))):
             ready["mesh"] = _mesh(surfaces[0])
+    return given | {key: Ready(f"<{key}>", Path(), key, value) for key, value in ready.items()}
+
+
+def options_from(
+    kind: type[Options], function: str, keywords: Mapping[str, Any], **ready: Any
+) -> Options:
+    """`ready` holds values that need no parsing."""
+    given = given_from(kind, function, keywords)
     ready |= {} if "out" in given else {"out": Path(os.devnull)}
     return build(kind, given, f"{function}()", **ready)

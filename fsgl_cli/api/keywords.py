@@ -18,7 +18,7 @@ Image: TypeAlias = "FilePath | SpatialImage | SurfaceImage"
 Images: TypeAlias = "Image | Iterable[Image] | Mapping[str, Image | Iterable[Image]]"
 
 
-class _FitPredictEvaluateLocalize(TypedDict, total=False):
+class _FitPredictEvaluateLocalizeAnalyze(TypedDict, total=False):
     subjects: "Table | None"
     images: "Images | None"
     person: "str | None"
@@ -52,7 +52,7 @@ class _FitPredictEvaluateLocalize(TypedDict, total=False):
     permute_within: "str | None"
 
 
-class _FitEvaluateLocalize(TypedDict, total=False):
+class _FitEvaluateLocalizeAnalyze(TypedDict, total=False):
     mask: "Image | None"
     mesh: "FilePath | PolyMesh | None"
     outcome: Required[str]
@@ -75,7 +75,11 @@ class _FitEvaluateLocalize(TypedDict, total=False):
     scheduler: "str | None"
 
 
-class _FitEvaluate(TypedDict, total=False):
+class _FitAnalyze(TypedDict, total=False):
+    bootstrap: "int | None"
+
+
+class _FitEvaluateAnalyze(TypedDict, total=False):
     adjust: "Literal['outcome', 'both'] | None"
     calibrate: "bool | None"
     adaptive: "bool | None"
@@ -95,57 +99,98 @@ class _FitEvaluate(TypedDict, total=False):
     diagnosis: "str | None"
 
 
-class _FitPredictEvaluate(TypedDict, total=False):
+class _FitPredictEvaluateAnalyze(TypedDict, total=False):
     coverage: "float | None"
     threshold: "float | Literal['balanced'] | None"
 
 
-class _PredictEvaluate(TypedDict, total=False):
+class _PredictEvaluateAnalyze(TypedDict, total=False):
     check_confounds: "str | Sequence[str] | None"
     by: "str | Sequence[str] | None"
 
 
-class _EvaluateLocalize(TypedDict, total=False):
+class _EvaluateLocalizeAnalyze(TypedDict, total=False):
     permutations: "int | None"
     stop_early: "bool | None"
 
 
+class _EvaluateAnalyze(TypedDict, total=False):
+    outer_folds: "int | None"
+    repeats: "int | None"
+
+
 class FitKeywords(
-    _FitPredictEvaluateLocalize,
-    _FitEvaluateLocalize,
-    _FitEvaluate,
-    _FitPredictEvaluate,
+    _FitPredictEvaluateLocalizeAnalyze,
+    _FitEvaluateLocalizeAnalyze,
+    _FitAnalyze,
+    _FitEvaluateAnalyze,
+    _FitPredictEvaluateAnalyze,
     total=False,
 ):
-    bootstrap: "int | None"
+    pass
 
 
 class PredictKeywords(
-    _FitPredictEvaluateLocalize,
-    _FitPredictEvaluate,
-    _PredictEvaluate,
+    _FitPredictEvaluateLocalizeAnalyze,
+    _FitPredictEvaluateAnalyze,
+    _PredictEvaluateAnalyze,
     total=False,
 ):
     allow_new_levels: "bool | None"
 
 
 class EvaluateKeywords(
-    _FitPredictEvaluateLocalize,
-    _FitEvaluateLocalize,
-    _FitEvaluate,
-    _FitPredictEvaluate,
-    _PredictEvaluate,
-    _EvaluateLocalize,
+    _FitPredictEvaluateLocalizeAnalyze,
+    _FitEvaluateLocalizeAnalyze,
+    _FitEvaluateAnalyze,
+    _FitPredictEvaluateAnalyze,
+    _PredictEvaluateAnalyze,
+    _EvaluateLocalizeAnalyze,
+    _EvaluateAnalyze,
     total=False,
 ):
-    outer_folds: "int | None"
-    repeats: "int | None"
+    pass
 
 
 class LocalizeKeywords(
-    _FitPredictEvaluateLocalize,
-    _FitEvaluateLocalize,
-    _EvaluateLocalize,
+    _FitPredictEvaluateLocalizeAnalyze,
+    _FitEvaluateLocalizeAnalyze,
+    _EvaluateLocalizeAnalyze,
     total=False,
 ):
     level: "float | None"
+
+
+class AnalyzeKeywords(
+    _FitPredictEvaluateLocalizeAnalyze,
+    _FitEvaluateLocalizeAnalyze,
+    _FitAnalyze,
+    _FitEvaluateAnalyze,
+    _FitPredictEvaluateAnalyze,
+    _PredictEvaluateAnalyze,
+    _EvaluateLocalizeAnalyze,
+    _EvaluateAnalyze,
+    total=False,
+):
+    bids: "FilePath | None"
+    bold: "str | None"
+    seed_sphere: "float | Sequence[float] | None"
+    seed_signal: "Literal['eigenvariate', 'mean'] | None"
+    n_groups: "int | None"
+    task: "str | None"
+    space: "str | None"
+    session: "str | Sequence[str] | None"
+    participant_label: "str | Sequence[str] | None"
+    bids_filter: "str | Sequence[str] | None"
+    denoise: "str | None"
+    confounds: "str | None"
+    confound_columns: "str | Sequence[str] | None"
+    high_pass: "float | None"
+    low_pass: "float | None"
+    tr: "float | None"
+    detrend: "bool | None"
+    drop_first: "int | None"
+    scrub_fd: "float | None"
+    smooth: "float | None"
+    max_mean_fd: "float | None"
+    min_coverage: "float | None"

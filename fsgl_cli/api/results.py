@@ -40,6 +40,22 @@ def _as_typed(cell: Any) -> Any:
     return cell[1:] if is_guarded else cell
 
 
+def frame_of(data: bytes | None) -> pd.DataFrame:
+    if data is None:
+        return pd.DataFrame()
+    table = pd.read_csv(
+        io.BytesIO(data),
+        sep="\t",
+        dtype={"participant_id": str},
+        na_values="n/a",
+        keep_default_na=False,
+        # By default, pandas 2 can be out in the last digit.
+        **{"float_precision": "round_trip"} if pd.__version__.startswith("2.") else {},
+    )
+    texts = table.columns.difference(table.select_dtypes(["number", "bool"]).columns)
+    return table.assign(**{name: table[name].map(_as_typed) for name in texts})
+
+
 class AnalysisResult:
     """What all results have."""
 
@@ -76,19 +92,7 @@ class AnalysisResult:
 
     def _table(self, name: str) -> pd.DataFrame:
         """Empty if the command would not write it."""
-        if (data := self._source.output.files.get(f"{name}.tsv")) is None:
-            return pd.DataFrame()
-        table = pd.read_csv(
-            io.BytesIO(data),
-            sep="\t",
-            dtype={"participant_id": str},
-            na_values="n/a",
-            keep_default_na=False,
-            # By default, pandas 2 can be out in the last digit.
-            **{"float_precision": "round_trip"} if pd.__version__.startswith("2.") else {},
-        )
-        texts = table.columns.difference(table.select_dtypes(["number", "bool"]).columns)
-        return table.assign(**{name: table[name].map(_as_typed) for name in texts})
+        return frame_of(self._source.output.files.get(f"{name}.tsv"))
 
     def _json(self, name: str) -> dict[str, Any]:
         return dict(json.loads(self._source.output.files.get(f"{name}.json", b"{}")))

@@ -10,12 +10,12 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from fsgl_cli.options.commands import Evaluate, Fit, Localize, Predict, command_of
+from fsgl_cli.options.commands import Analyze, Evaluate, Fit, Localize, Predict, command_of
 from fsgl_cli.options.declare import PLURAL, Arity, Entry
 from fsgl_cli.options.topics import by_topic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-KINDS = (Fit, Predict, Evaluate, Localize)
+KINDS = (Fit, Predict, Evaluate, Localize, Analyze)
 _IN_PYTHON = {
     "subjects": "The table of subjects, as a DataFrame or a path, with a row for each scan.",
     "images": "A list with an image or a path for each row, one 4D image, or a path template as in "
@@ -23,7 +23,7 @@ _IN_PYTHON = {
     "Default: the table's column image.",
     "mesh": "For surface files, their geometry or 'fsaverage5'. A SurfaceImage brings its own.",
     "pair": "A list of (alpha, gamma) pairs to try, in place of alpha and gamma.",
-    "out": "Also save the result in this folder.",
+    "out": "The folder to save the result in, which only analyze requires.",
 }
 _TYPES = {
     "subjects": "Table", "atlas-labels": "Table", "regions": "Table",
@@ -33,7 +33,8 @@ _TYPES = {
     "mesh": "FilePath | PolyMesh",
     "pair": "Sequence[tuple[float, float]]",
 }  # fmt: skip
-_BY_METAVAR = {"IMG": "Image", "FILE": "FilePath", "PATH": "FilePath", "X": "float"}
+_BY_METAVAR = {"IMG": "Image", "FILE": "FilePath", "PATH": "FilePath", "DIR": "FilePath"}
+_BY_METAVAR |= dict.fromkeys(("X", "HZ", "MM", "SECONDS"), "float")
 _HEADER = '''"""The Python functions' keywords, for editors. `make docs` writes this file."""
 
 from collections.abc import Iterable, Mapping, Sequence

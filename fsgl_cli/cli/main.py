@@ -17,7 +17,7 @@ import click
 from fsgl_cli.cli.help import SectionedCommand, completer
 from fsgl_cli.commands import run_step
 from fsgl_cli.errors import InputError
-from fsgl_cli.notices import log, standing
+from fsgl_cli.notices import is_brief, log, standing
 from fsgl_cli.options.commands import COMMANDS
 from fsgl_cli.options.declare import LIST, PLURAL, Arity, Entry, Given, accepted, entries
 from fsgl_cli.options.topics import described
@@ -36,6 +36,8 @@ class _Terminal(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
+        if is_brief.get() and not getattr(record, "is_due", False):
+            return
         if record.levelno < logging.WARNING:
             print(message, file=sys.stderr, flush=True)
         elif message not in self.seen:
@@ -90,7 +92,7 @@ def _execute(name: str, values: dict[str, Any], notify: Callable[[str], None]) -
     source, typed = _last("config", values.get("config"), notify), _typed(name, values, notify)
     config = read_config(absolute(Path.cwd(), source)) if source else Config()
     pipeline = Pipeline.of(config)
-    if source and (pipeline.mesh or "mesh" in typed):
+    if source and name != "analyze" and (pipeline.mesh or "mesh" in typed):
         from fsgl_cli.pipeline.image_names import image_names
 
         pipeline = replace(pipeline, names=image_names(config, typed))
@@ -102,6 +104,10 @@ def _execute(name: str, values: dict[str, Any], notify: Callable[[str], None]) -
         from fsgl_cli.commands.run import run
 
         outcome = run(options, replace(pipeline, out=options.out, whole=True), typed)
+    elif name == "analyze":
+        from fsgl_cli.commands import analyze
+
+        outcome = analyze.run(options, pipeline.given(name, typed), config)[0]
     else:
         pipeline.check_earlier_steps(name, typed)
         outcome = run_step(options)
@@ -171,6 +177,9 @@ class _InOrder(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return super().get_command(ctx, {"analyse": "analyze"}.get(cmd_name, cmd_name))
+
 
 @click.group(
     cls=_InOrder,
@@ -183,7 +192,7 @@ def main() -> None:
 
     \b
     Example:
-      fsgl make-sample sample && fsgl run sample/config.yaml
+      fsgl analyze --subjects participants.csv --outcome srs --site site --out results
 
     'fsgl COMMAND --help' explains a command, and lists its main options first.
     """

@@ -28,7 +28,7 @@ def _clustered(plan: GroupsPlan, options: ClusterGroups) -> Groups:
     space, source = plan.space, "time series" if plan.runs else "maps"
     exact, words = len(space) <= options.exact_limit, space.words
     if not exact:
-        notify(
+        log.info(
             f"The mask has {words.count(len(space))}, above --exact-limit {options.exact_limit:,}, "
             f"so Ward's clustering is approximated from {ward.SKETCH_RANK} principal components."
         )

@@ -1,10 +1,10 @@
-"""`fsgl make-mask`: a seed or an analysis mask on another image's grid, or on a mesh."""
+"""`fsgl make-mask`: a seed or an analysis mask, on an image's grid or on a mesh."""
 
 import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, listing
-from fsgl_cli.notices import collected
+from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import MakeMask
 from fsgl_cli.pipeline.recording import Made, Summary, produce_file
 from fsgl_cli.spaces.anatomical import AnatomicalSpace
@@ -16,7 +16,11 @@ from fsgl_cli.spaces.labels import (
     read_labels,
     read_stack,
 )
-from fsgl_cli.study.plans.mask import plan_mask
+from fsgl_cli.spaces.occupancy import MAP_FLOOR, RUN_FLOOR, FoundMask, Occupancy
+from fsgl_cli.spaces.volume.space import Volume
+from fsgl_cli.study.plans.mask import MaskPlan, plan_mask
+
+BOX_OF_A_BRAIN = 50_000  # voxels; smaller grids are mostly cropped to a structure
 
 
 def _from_atlas(atlas: ImageFile, whole: AnatomicalSpace, options: MakeMask) -> Array:
@@ -41,10 +45,30 @@ def _from_atlas(atlas: ImageFile, whole: AnatomicalSpace, options: MakeMask) -> 
     return np.isin(labels, options.labels)
 
 
+def _from_maps(plan: MaskPlan) -> FoundMask:
+    """With several maps of each subject, the places that any of them has."""
+    found = []
+    for source in plan.sources:
+        seen = Occupancy(len(plan.whole))
+        for values in source.each(plan.whole):
+            seen.add(values)
+        found.append(seen.mask(RUN_FLOOR if plan.are_runs else MAP_FLOOR))
+    inside = np.any([each.inside for each in found], axis=0)
+    rule = " or ".join(dict.fromkeys(each.rule for each in found))
+    if not inside.any():
+        raise InputError(f"{plan.source}: no {plan.whole.words.feature} is {rule}. Give a --mask.")
+    if isinstance(plan.whole, Volume) and inside.mean() > 0.9 and len(inside) > BOX_OF_A_BRAIN:
+        notify("The maps have data nearly everywhere, so the mask may reach beyond the brain.")
+    return FoundMask(inside, rule)
+
+
 def run(options: MakeMask) -> Summary:
     def make() -> Made:
         whole, atlas = plan.whole, plan.atlas
-        if atlas is None:
+        rule = ""
+        if plan.sources:
+            inside, rule = _from_maps(plan)
+        elif atlas is None:
             inside = whole.in_spheres(list(options.sphere), plan.source)
         else:
             inside = _from_atlas(atlas, whole, options)
@@ -52,9 +76,11 @@ def run(options: MakeMask) -> Summary:
             raise InputError(
                 f"{options.atlas}: no {whole.words.feature} is selected. Lower --above."
             )
-        summary = f"The mask has {whole.words.count(size)}."
-        return whole.named_files(options.out, inside), summary, {"n_voxels": size}
+        summary = f"The mask has {whole.words.count(size)}{f', those {rule}' * bool(rule)}."
+        return whole.named_files(options.out, inside), summary, {"n_voxels": size, "rule": rule}
 
     with collected() as notices:
         plan = plan_mask(options)
-        return produce_file(options, plan.files, make, notices)
+        return produce_file(
+            options, plan.files, make, notices, [s.volumes for s in plan.sources] or None
+        )

@@ -135,4 +135,6 @@ def run(options: MakeSample) -> Summary:
             f"A synthetic cohort of {len(rows)} subjects. Analyse it with 'fsgl run' on its config."
         ]
 
-    return produce_folder(options, [], ("participants.tsv", "README.md", "config.yaml"), make, [])
+    return produce_folder(
+        options, [], ("participants.tsv", "README.md", "config.yaml"), make, [], writes_config=False
+    )

@@ -9,8 +9,8 @@ from fsgl_cli.io.files import checksum
 from fsgl_cli.io.hemispheres import files_to_write
 from fsgl_cli.notices import collected, log
 from fsgl_cli.options.commands import RunConfig
-from fsgl_cli.options.declare import Given, settings
-from fsgl_cli.pipeline.preflight import preflight
+from fsgl_cli.options.declare import Given, Ready, settings
+from fsgl_cli.pipeline.preflight import Plan, preflight
 from fsgl_cli.pipeline.recording import CommandContext, Summary, produce_folder
 from fsgl_cli.pipeline.wiring import Pipeline
 from fsgl_cli.stored.results import RECORD, ResultFolder, read_record
@@ -46,14 +46,23 @@ def _claim_folder(options: RunConfig, pipeline: Pipeline) -> tuple[RunConfig, li
     return options, inputs
 
 
+def checked(options: RunConfig, pipeline: Pipeline, typed: dict[str, Given]) -> Plan:
+    with pipeline.config.problems.caught():
+        _claim_folder(options, pipeline)
+    return preflight(pipeline, typed)
+
+
 def run(options: RunConfig, pipeline: Pipeline, typed: dict[str, Given]) -> Summary:
     typed = {key: value for key, value in typed.items() if key not in ("out", "check")}
-    with pipeline.config.problems.caught():
-        options, inputs = _claim_folder(options, pipeline)
-    plan = preflight(pipeline, typed)
+    plan = checked(options, pipeline, typed).lines
     if options.check:
         return Summary([*plan, "No problem found."])
     log.info("\n  ".join(["Plan:", *plan]))
+    return carry_out(options, pipeline, typed)
+
+
+def carry_out(options: RunConfig, pipeline: Pipeline, typed: dict[str, Given]) -> Summary:
+    options, inputs = _claim_folder(options, pipeline)
     done: dict[str, tuple[Any, Summary]] = {}
     with collected() as notices:
         for step in pipeline.steps:
@@ -69,13 +78,15 @@ def run(options: RunConfig, pipeline: Pipeline, typed: dict[str, Given]) -> Summ
         from fsgl_cli.report.page import write_report
         from fsgl_cli.report.pages.run import run_page
 
-        page = run_page(
+        page, lines = run_page(
             {step: (chosen.out, outcome.summary) for step, (chosen, outcome) in done.items()}
         )
-        context.write("config.yaml", config)
+        if not any(isinstance(given, Ready) for given in pipeline.config.given):
+            context.write("config.yaml", config)  # it cannot name what was in memory
         write_report(page, notices, context.write, standalone_files=False)
-        return page.summary
+        return lines
 
     places = [outcome.location for _, outcome in done.values() if outcome.location]
     results = [checksum(file) for place in places for file in files_to_write(place)]
-    return produce_folder(options, inputs, ("report.html",), make, [], (config.decode(), results))
+    key = config.decode(), results
+    return produce_folder(options, inputs, ("report.html",), make, [], key, writes_config=False)

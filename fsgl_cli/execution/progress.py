@@ -6,7 +6,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from fsgl_cli.notices import log
+from fsgl_cli.notices import is_brief, log
+
+LINE_SECONDS, BRIEF_LINE_SECONDS = 10, 300
 
 
 class Pace:
@@ -57,7 +59,9 @@ def progress(
         *usual, remaining = Progress.get_default_columns()
         columns = (*usual, MofNCompleteColumn(), "{task.fields[pace]!s}" if pace else remaining)
         # Without a thread to refresh it, since workers cannot be forked beside one.
-        with Progress(*columns, console=Console(stderr=True), auto_refresh=False) as bar:
+        with Progress(
+            *columns, console=Console(stderr=True), auto_refresh=False, transient=is_brief.get()
+        ) as bar:
             task = bar.add_task(f"{label:<18}", total=total, completed=reused, pace=pace)
             yield lambda: bar.update(task, advance=1, refresh=True)
         return
@@ -68,9 +72,18 @@ def progress(
     def advance() -> None:
         nonlocal done, shown
         done, now = done + 1, time.monotonic()
-        if done in (total, reused + 1) or now - shown >= 10:
+        is_due = now - shown >= (BRIEF_LINE_SECONDS if is_brief.get() else LINE_SECONDS)
+        if is_due or done in (total, reused + 1):
             shown = now
             left = f"; {pace}" if pace and str(pace) else ""
-            log.info("%s: %d/%d (%.0f s%s)", label, done, total, now - start, left)
+            log.info(
+                "%s: %d/%d (%.0f s%s)",
+                label,
+                done,
+                total,
+                now - start,
+                left,
+                extra={"is_due": is_due},
+            )
 
     yield advance

@@ -30,6 +30,10 @@ class Config:
     sections: dict[str, dict[str, Given]] = field(default_factory=dict)
     problems: Problems = field(default_factory=Problems)  # so that later checks can add theirs
 
+    @property
+    def given(self) -> list[Given]:
+        return [value for keys in (self.top, *self.sections.values()) for value in keys.values()]
+
 
 def _check_limits(path: Path, text: str) -> None:
     """Count values with aliases expanded, from the parser's events, before building anything."""

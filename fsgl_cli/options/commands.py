@@ -2,10 +2,11 @@
 
 from dataclasses import MISSING, dataclass
 from pathlib import Path
+from typing import Any
 
 from fsgl_cli import defaults
 from fsgl_cli.options import values as v
-from fsgl_cli.options.declare import LIST, MANY, flag, option
+from fsgl_cli.options.declare import LIST, MANY, flag, option, switched_on
 from fsgl_cli.options.model import (
     Analysis,
     Blended,
@@ -15,32 +16,37 @@ from fsgl_cli.options.model import (
     Maps,
     Meshed,
     Model,
+    OuterFolds,
     Regional,
     Stopping,
     Tuning,
 )
 from fsgl_cli.options.running import Distributed, Everywhere, Sharded
-from fsgl_cli.options.runs import Runs
+from fsgl_cli.options.runs import RunFiles, Runs, SeedMaps, Sphere
 from fsgl_cli.options.subjects import Subjects
 from fsgl_cli.options.values import Named
 
 SCENARIOS = ("1A", "2B", "3C", "4A", "5B", "6C", "7B", "8B", "9B")
-Sphere = tuple[float, float, float, float]
+
+
+def _bootstrap() -> Any:
+    purpose = "Refit to this many resamples, to show how often each voxel is selected."
+    return option(v.integer(0, 10**6), "N", purpose, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class MakeSample(Everywhere):
     """Write a synthetic cohort, its true coefficient map and a config.
 
-    fsgl make-sample sample && fsgl run sample/config.yaml
+    fsgl make-sample sample
     """
 
     surface: bool = flag("Write cortical thickness on a mesh, in place of BOLD volumes.")
 
 
 @dataclass(frozen=True, kw_only=True)
-class MakeMask(Everywhere, Meshed):
-    """Make a seed or an analysis mask on another image's grid, or on a mesh.
+class MakeMask(Everywhere, Meshed, RunFiles, Maps):
+    """Make a seed or an analysis mask from an atlas, from spheres or from the subjects' maps.
 
     fsgl make-mask --like bold.nii.gz --atlas yeo7.nii.gz --labels 2 --out motor.nii.gz
     """
@@ -48,6 +54,7 @@ class MakeMask(Everywhere, Meshed):
     like: Path | None = option(
         v.path, "IMG", "The image whose grid or grayordinates to use. Required for volumes."
     )
+    from_maps: bool = flag("Keep the places where the subjects' maps or runs have data.")
     atlas: Path | None = option(v.path, "IMG", "Labels, a probability map or 4D component maps.")
     labels: tuple[int, ...] = option(
         v.integer(1),
@@ -74,7 +81,7 @@ class MakeMask(Everywhere, Meshed):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Seedmap(Sharded, Meshed, Runs, Subjects):
+class Seedmap(Sharded, Meshed, SeedMaps, Subjects):
     """Turn each subject's BOLD runs into a Fisher-z connectivity map.
 
     fsgl seedmap --subjects participants.tsv --bold 'func/{participant_id}.nii.gz' \\
@@ -93,39 +100,6 @@ class Seedmap(Sharded, Meshed, Runs, Subjects):
         "names for several seeds.",
         arity=MANY,
     )
-    seed_sphere: tuple[Named[Sphere], ...] = option(
-        v.named(v.sphere),
-        "[NAME=]X,Y,Z,R",
-        "A spherical seed's centre and radius in millimetres. Repeatable; spheres of one name "
-        "form one seed.",
-        arity=MANY,
-    )
-    seed_signal: str = option(
-        v.choice("eigenvariate", "mean"),
-        "eigenvariate|mean",
-        "How the seed's voxels are summed up in one time series.",
-        "eigenvariate",
-    )
-    bids: Path | None = option(
-        v.path, "DIR", "The output folder of fMRIPrep or XCP-D, in place of --bold."
-    )
-    task: str | None = option(v.text, "LABEL", "With --bids, the task, as in rest.")
-    space: str | None = option(v.text, "LABEL", "With --bids, the template, as in MNI152NLin6Asym.")
-    session: tuple[str, ...] = option(
-        v.text, "LIST", "With --bids, sessions to combine.", arity=LIST
-    )
-    participant_label: tuple[str, ...] = option(
-        v.text, "LABEL", "With --bids, only these subjects. Repeatable, or with commas.", arity=MANY
-    )
-    bids_filter: tuple[v.Condition, ...] = option(
-        v.condition, "ENTITY=VALUE", "With --bids, any other entity, as in res=2.", arity=MANY
-    )
-    max_mean_fd: float | None = option(
-        v.positive, "MM", "Exclude subjects whose mean framewise displacement is above this."
-    )
-    min_coverage: float | None = option(
-        v.fraction, "X", "Exclude subjects with data in less than this share of the mask or a seed."
-    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,7 +113,7 @@ class ClusterGroups(Distributed, Meshed, Runs, Maps):
     mask: Path | None = option(
         v.path, "IMG", "A mask of the voxels or vertices to group. Required for volumes."
     )
-    n_groups: int = option(v.integer(1), "N", "How many groups to make.", 50)
+    n_groups: int = option(v.integer(1), "N", "How many groups to make.", defaults.N_GROUPS)
     contiguous: bool = flag("Make each group one connected piece.")
     exact_limit: int = option(
         v.integer(1),
@@ -193,12 +167,7 @@ class Fit(Sharded, Blended, Model):
         --covariates age --site site --mask maps/mask.nii.gz --groups groups.nii.gz --out model
     """
 
-    bootstrap: int = option(
-        v.integer(0, 10**6),
-        "N",
-        "Refit to this many resamples, to show how often each voxel is selected.",
-        0,
-    )
+    bootstrap: int = _bootstrap()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -216,7 +185,7 @@ class Predict(Everywhere, Decisions, Coded, ConfoundOptions, Regional, Maps):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evaluate(Sharded, Stopping, Blended, ConfoundOptions, Model):
+class Evaluate(Sharded, OuterFolds, Stopping, Blended, ConfoundOptions, Model):
     """Test how well the maps predict, by nested cross-validation.
 
     fsgl evaluate --subjects maps/subjects.tsv --outcome srs --mask maps/mask.nii.gz \\
@@ -225,18 +194,6 @@ class Evaluate(Sharded, Stopping, Blended, ConfoundOptions, Model):
 
     scores_folds = True
 
-    outer_folds: int = option(
-        v.integer(2),
-        "K",
-        "The number of folds in which subjects, or new sites, are held out for testing.",
-        5,
-    )
-    repeats: int = option(
-        v.integer(1, 10**5),
-        "R",
-        "How many times to draw the outer folds. The scores are averaged.",
-        1,
-    )
     permutations: int = option(
         v.integer(0, 10**6),
         "N",
@@ -333,8 +290,46 @@ class RunConfig(Distributed):
     check: bool = flag("Only check the table and the headers, and print the plan.", neutral=True)
 
 
-# In the order in which `run` takes them.
+@dataclass(frozen=True, kw_only=True)
+class Analyze(Distributed, OuterFolds, ConfoundOptions, SeedMaps, Model):
+    """Go from a table and maps to one report: do the maps predict, how well, and where?
+
+    fsgl analyze --subjects participants.csv --outcome srs --site site --covariates age,sex \\
+        --out results
+    """
+
+    mask: Path | None = option(
+        v.path, "IMG", "A mask of the voxels or vertices to use. Default: where the maps have data."
+    )
+    seed: tuple[str, ...] = option(
+        v.text,
+        "SEED",
+        "With --bids or --bold, as in seedmap. With connectomes, as in fit.",
+        arity=MANY,
+    )
+    loss: str = option(
+        v.choice("squared", "logistic"),
+        "squared|logistic",
+        "Default: logistic if the outcome is text or has two values, and otherwise squared.",
+    )
+    n_groups: int = option(
+        v.integer(0),
+        "N",
+        "Without --groups, how many Ward groups to make. 0 makes none.",
+        defaults.N_GROUPS,
+    )
+    permutations: int = option(
+        v.integer(0, 10**6), "N", "For the p values of the prediction and of the regions.", 99
+    )
+    stop_early: bool = switched_on(Stopping, "stop-early")
+    blend: bool = switched_on(Blended, "blend")
+    calibrate: bool = switched_on(Tuning, "calibrate")
+    bootstrap: int = _bootstrap()
+
+
+# The steps stand in the order in which `run` takes them.
 COMMANDS: dict[str, type] = {
+    "analyze": Analyze,
     "make-sample": MakeSample,
     "make-mask": MakeMask,
     "seedmap": Seedmap,
@@ -348,7 +343,7 @@ COMMANDS: dict[str, type] = {
     "simulate": Simulate,
     "run": RunConfig,
 }
-STEPS = tuple(name for name in COMMANDS if name not in ("make-sample", "run"))
+STEPS = tuple(name for name in COMMANDS if name not in ("analyze", "make-sample", "run"))
 
 
 def command_of(options: object) -> str:

@@ -44,6 +44,13 @@ class Given:
     origin: str
 
 
+@dataclass(frozen=True)
+class Ready(Given):
+    """A value from Python that no parser could give, such as an image."""
+
+    value: Any
+
+
 def option(
     parse: Parser,
     metavar: str,
@@ -99,6 +106,11 @@ def entries(kind: type) -> dict[str, Entry]:
     return {entry.key: entry for entry in found}
 
 
+def switched_on(kind: type, key: str) -> Any:
+    """Another class's switch, on by default."""
+    return flag(entries(kind)[key].declared.help, True)
+
+
 def accepted(kind: type) -> dict[str, Entry]:
     """With the options that the command takes but does not use."""
     return entries(kind) | (entries(kind.ignores) if hasattr(kind, "ignores") else {})
@@ -128,6 +140,8 @@ def _items(declared: Declared, raw: Raw) -> list[str]:
 
 
 def _parse(declared: Declared, given: Given) -> Any:
+    if isinstance(given, Ready):
+        return given.value
     try:
         if declared.arity in PLURAL:
             return tuple(declared.parse(item, given.base) for item in _items(declared, given.raw))

@@ -123,6 +123,22 @@ class Decisions:
 
 
 @dataclass(frozen=True, kw_only=True)
+class OuterFolds:
+    outer_folds: int = option(
+        v.integer(2),
+        "K",
+        "The number of folds in which subjects, or new sites, are held out for testing.",
+        5,
+    )
+    repeats: int = option(
+        v.integer(1, 10**5),
+        "R",
+        "How many times to draw the outer folds. The scores are averaged.",
+        1,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class Stopping:
     stop_early: bool = flag(
         "End the permutations once so many have done as well as the real outcome that p cannot "

@@ -1,22 +1,46 @@
-"""Options for BOLD runs and their cleaning."""
+"""Options for BOLD runs: where they are, their cleaning, and the seed maps made from them."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from fsgl_cli.options import values as v
-from fsgl_cli.options.declare import LIST, flag, option
-from fsgl_cli.options.values import Template
+from fsgl_cli.options.declare import LIST, MANY, flag, option
+from fsgl_cli.options.values import Named, Template
 
 PRESETS = ("none", "simple", "simple-gsr", "scrubbing", "compcor")
+Sphere = tuple[float, float, float, float]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Runs:
+class Bold:
     bold: Template | None = option(
         v.template,
         "TEMPLATE",
         "The path of each subject's run, with {COLUMN} filled from their row. Default: the "
         "table's column bold.",
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunFiles(Bold):
+    bids: Path | None = option(
+        v.path, "DIR", "The output folder of fMRIPrep or XCP-D, in place of --bold."
+    )
+    task: str | None = option(v.text, "LABEL", "With --bids, the task, as in rest.")
+    space: str | None = option(v.text, "LABEL", "With --bids, the template, as in MNI152NLin6Asym.")
+    session: tuple[str, ...] = option(
+        v.text, "LIST", "With --bids, sessions to combine.", arity=LIST
+    )
+    participant_label: tuple[str, ...] = option(
+        v.text, "LABEL", "With --bids, only these subjects. Repeatable, or with commas.", arity=MANY
+    )
+    bids_filter: tuple[v.Condition, ...] = option(
+        v.condition, "ENTITY=VALUE", "With --bids, any other entity, as in res=2.", arity=MANY
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Runs(Bold):
     denoise: str | None = option(
         v.choice(*PRESETS), "PRESET", f"Confounds from fMRIPrep's table: {', '.join(PRESETS)}."
     )
@@ -43,4 +67,27 @@ class Runs:
     )
     smooth: float | None = option(
         v.number(0), "MM", "Smooth each volume with a Gaussian of this full width at half maximum."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeedMaps(RunFiles, Runs):
+    seed_sphere: tuple[Named[Sphere], ...] = option(
+        v.named(v.sphere),
+        "[NAME=]X,Y,Z,R",
+        "A spherical seed's centre and radius in millimetres. Repeatable; spheres of one name "
+        "form one seed.",
+        arity=MANY,
+    )
+    seed_signal: str = option(
+        v.choice("eigenvariate", "mean"),
+        "eigenvariate|mean",
+        "How the seed's voxels are summed up in one time series.",
+        "eigenvariate",
+    )
+    max_mean_fd: float | None = option(
+        v.positive, "MM", "Exclude subjects whose mean framewise displacement is above this."
+    )
+    min_coverage: float | None = option(
+        v.fraction, "X", "Exclude subjects with data in less than this share of the mask or a seed."
     )

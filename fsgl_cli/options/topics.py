@@ -21,10 +21,17 @@ _NEXT = (
     "level", "check",
 )  # fmt: skip
 
+_NOT_MAIN = {
+    "analyze": ("seed", "denoise", "loss", "n-groups"),
+    "make-mask": ("subjects", "bids", "bold", "images", "person", "family", "site"),
+}
+
 # An option goes with the class that declares it, unless it is named below.
 _BY_CLASS: dict[type, str] = {
     running.Everywhere: RUNNING,
     subjects.Subjects: DATA,
+    runs.RunFiles: DATA,
+    runs.SeedMaps: CLEANING,
     runs.Runs: CLEANING,
     design.OlderDesignOptions: OLDER,
     model.Regional: REGIONS,
@@ -39,8 +46,8 @@ _BY_CLASS: dict[type, str] = {
     model.Blended: MODEL,
 }
 _BY_NAME = {
-    DATA: "fusion task space session participant-label bids-filter",
-    CLEANING: "max-mean-fd min-coverage",
+    DATA: "fusion images bold",
+    OWN: "seed-sphere seed-signal",
     DESIGN: "adjust harmonize fold-column allow-new-levels",
     SEARCH: "alpha gamma pair lambda n-lambdas folds select search tol cv-tol max-iter solver "
     "eps-abs eps-rel",
@@ -68,8 +75,8 @@ def by_topic(command: str) -> dict[str, list[Entry]]:
     shown = re.findall(r"--([a-z-]+)", described(command)[1])
     required = [key for key, entry in found.items() if entry.required]
     main = dict.fromkeys(key for key in (*_FIRST, *_NEXT, *shown, *required) if key in found)
-    if issubclass(kind, model.Regional):
-        del main["seed"]  # there it is not seedmap's
+    for key in _NOT_MAIN.get(command, ("seed",) * issubclass(kind, model.Regional)):
+        main.pop(key, None)
     topics: dict[str, list[Entry]] = {topic: [] for topic in _ORDER}
     topics[MAIN] = [found[key] for key in sorted(main, key=lambda key: key == "out")]
     for key, entry in found.items():

@@ -1,6 +1,6 @@
 """Check every step of a run from tables and headers, and say what it will take."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from fsgl_cli.options.commands import COMMANDS
 from fsgl_cli.options.declare import Given, entries
 from fsgl_cli.pipeline.wiring import Pipeline
 from fsgl_cli.spaces.anatomical import AnatomicalFormat
-from fsgl_cli.spaces.base import ImageFormat, Space
+from fsgl_cli.spaces.base import ImageFormat, Space, SpaceWords
 from fsgl_cli.spaces.formats import anatomical_format, format_of_maps
 from fsgl_cli.spaces.volume.space import VOLUMES, Volume
 from fsgl_cli.stored.model_folder import load_model
@@ -39,12 +39,26 @@ def _memory(size: float) -> str:
     return f"about {size / 1e9:.1f} GB of memory"
 
 
+@dataclass(frozen=True)
+class Plan:
+    lines: list[str]  # one for each step
+    n_subjects: int
+    n_features: int  # of one map; 0 while the mask is still to be made
+    n_maps: int
+    words: SpaceWords
+
+    @property
+    def n_values(self) -> int:
+        return self.n_subjects * self.n_features * self.n_maps
+
+
 class _Preflight:
     def __init__(self, pipeline: Pipeline) -> None:
         self.upstream = Upstream(
             frozenset(pipeline.output(step) for step in pipeline.steps), "seedmap" in pipeline.steps
         )
         self.n_voxels, self.n_maps = 0, 1
+        self.shape = 0, 0, 1  # of the last model: subjects, features and maps
         self.image_format: ImageFormat = VOLUMES  # of the model
         self.words = Volume.words
         self.learnt = Learnt()
@@ -101,9 +115,9 @@ class _Preflight:
         shares_folds: bool = False,
     ) -> str:
         n = int(np.sum(~plan.is_test))
-        p = (self.n_voxels if self.upstream.makes_maps else self._size_of(plan.space)) * (
-            len(plan.sources) or self.n_maps
-        )
+        size_of_map = self.n_voxels if self.upstream.makes_maps else self._size_of(plan.space)
+        self.shape = n, size_of_map, len(plan.sources) or self.n_maps
+        p = size_of_map * self.shape[2]
         jobs = options.jobs or granted_cores()
         if is_large(n, p):  # maps of float32, whose folds `fit` shares among its threads
             size = PROCESS_BYTES + 4 * n * p + 6 * n * p * (1 if shares_folds else jobs)
@@ -176,7 +190,8 @@ class _Preflight:
 
     def checkable(self, options: Any) -> Any:
         """Without seedmap's table, skip the column that it would have added."""
-        if self.upstream.makes_maps and self.upstream.table is None and hasattr(options, "require"):
+        is_later = hasattr(options, "require") and type(options) is not COMMANDS["make-mask"]
+        if self.upstream.makes_maps and self.upstream.table is None and is_later:
             if options.subjects is None and type(options) is not COMMANDS["seedmap"]:
                 return None
             names = [
@@ -191,8 +206,8 @@ class _Preflight:
         return options
 
 
-def preflight(pipeline: Pipeline, typed: dict[str, Given]) -> list[str]:
-    """The plan, a line a step. Raises one error that lists every problem found."""
+def preflight(pipeline: Pipeline, typed: dict[str, Given]) -> Plan:
+    """Raises one error that lists every problem found."""
     problems = pipeline.config.problems
     checker, lines = _Preflight(pipeline), []
     if not pipeline.steps:
@@ -212,4 +227,4 @@ def preflight(pipeline: Pipeline, typed: dict[str, Given]) -> list[str]:
             if (options := checker.checkable(options)) is not None:
                 lines.append(f"{step}: {getattr(checker, step.replace('-', '_'))(options)}")
     problems.raise_any()
-    return lines
+    return Plan(lines, *checker.shape, checker.words)

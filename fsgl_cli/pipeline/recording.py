@@ -36,6 +36,7 @@ class Summary:
     summary: list[str]
     location: Path | None = None
     reused: bool = False
+    details: dict[str, Any] = field(default_factory=dict)  # of a file's record
 
 
 @dataclass
@@ -81,7 +82,7 @@ def _record(options: Everywhere, base: Path, inputs: Inputs, extra: Any) -> dict
 def _reuse(record: dict[str, Any], location: Path) -> Summary:
     for notice in record.get("notices", []):
         notify(notice)
-    return Summary(record.get("summary", []), location, reused=True)
+    return Summary(record.get("summary", []), location, True, record.get("details", {}))
 
 
 def check_room(
@@ -100,6 +101,7 @@ def produce_folder(
     make: Callable[[CommandContext], list[str]],
     notices: list[str],
     extra_key: Any = None,
+    writes_config: bool = True,
 ) -> Summary:
     """`make` returns the summary. The last of `main_files` is the one to point the user to."""
     out, files = options.out, [path for path in inputs if path is not None]
@@ -124,7 +126,7 @@ def produce_folder(
             can_repeat = all(held(path) is None for path in files) and not any(
                 named.value.listed for named in getattr(options, "map_paths", ())
             )
-            if can_repeat and not (folder.stage / "config.yaml").exists():
+            if can_repeat and writes_config:
                 context.write("config.yaml", config_bytes({record["command"]: record["settings"]}))
             record |= {"summary": summary, "notices": list(notices), "details": context.details}
             folder.publish()
@@ -160,4 +162,4 @@ def produce_file(
     result.record |= {"summary": [summary], "notices": list(notices), "details": details}
     result.publish(data)
     shutil.rmtree(_tasks_beside(options.out), ignore_errors=True)
-    return Summary([summary], options.out)
+    return Summary([summary], options.out, details=details)

@@ -29,6 +29,7 @@ _OWN_GRAPH = {
     "within",
 }  # without them, build-fusion only writes what a fit uses anyway
 _FROM_FIT = {
+    "make-mask": {*entries(Maps), "random-seed"},
     "seedmap": {*entries(Subjects), "mask"} - {"where"},
     "cluster-groups": {*entries(Maps), "mask", "mesh", "random-seed"},
     "build-fusion": {"mask", "mesh"},
@@ -76,6 +77,10 @@ class Pipeline:
         """Wherever the config names it, it is a fact about the data of all steps."""
         layers = (self.config.top, *self.config.sections.values())
         return next((layer["mesh"] for layer in layers if "mesh" in layer), None)
+
+    @property
+    def _masks_from_maps(self) -> bool:
+        return "from-maps" in self.config.top | self.config.sections.get("make-mask", {})
 
     @property
     def steps(self) -> list[str]:
@@ -159,7 +164,7 @@ class Pipeline:
             if step == "evaluate" and "simulate" in config.sections:
                 given.pop("repeats", None)  # at the top it has always been the simulation's
             shared = {"seedmap", "cluster-groups", "predict"} & set(self.steps)
-            if shared and (needed := self._needed_columns()):
+            if (shared or self._masks_from_maps) and (needed := self._needed_columns()):
                 given.setdefault("require", needed)
         given |= config.sections.get("split", {})
         if step == "predict" and "subjects" in own | command_line:  # new subjects: all of them

@@ -2,7 +2,9 @@
 
 import base64
 import json
-from collections.abc import Callable, Mapping, Sequence
+import struct
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,7 @@ from fsgl_cli.version import __version__
 
 CONTENTS = "figures/page.json"  # from which `run` joins its steps' reports
 MOST_ROWS = 200
-_SAVED = ("title", "summary", "sections", "methods")
+_SAVED = ("title", "summary", "sections", "methods", "brief")
 
 
 @dataclass
@@ -27,12 +29,24 @@ class Page:
     methods: list[str] = field(default_factory=list)
     files: dict[str, bytes] = field(default_factory=dict)
     undrawn: dict[str, Mapping[str, bytes]] = field(default_factory=dict)  # figures, by name
+    brief: str = ""  # the finding in a few words
+    leading: list[dict[str, Any]] = field(default_factory=list)  # figures beside the summary
+    answers: list[dict[str, Any]] = field(default_factory=list)  # with these, sections fold away
 
     def section(self, title: str) -> None:
         self.sections.append({"title": title, "blocks": []})
 
     def _add(self, kind: str, **content: Any) -> None:
         self.sections[-1]["blocks"].append({"kind": kind, **content})
+
+    @contextmanager
+    def about(self, topic: str) -> Iterator[None]:
+        """Marks what is added inside it, for a run's report to move under that topic."""
+        before = {id(block) for section in self.sections for block in section["blocks"]}
+        yield
+        for block in (block for section in self.sections for block in section["blocks"]):
+            if id(block) not in before:
+                block.setdefault("topic", topic)
 
     def text(self, paragraph: str) -> None:
         self._add("text", text=paragraph)
@@ -84,6 +98,12 @@ class Page:
         return cls.from_files(lambda name: (folder / name).read_bytes())
 
 
+def _aspect(png: bytes) -> float:
+    """Within limits, so that neither of two figures side by side gets too narrow."""
+    width, height = struct.unpack(">II", png[16:24])
+    return min(max(round(float(width / height), 2), 1.5), 2.8)
+
+
 def write_report(
     page: Page,
     warnings: Sequence[str],
@@ -99,6 +119,7 @@ def write_report(
         warnings=warnings,
         references=cited_in(" ".join(page.methods)),
         version=__version__,
+        aspect=lambda name: _aspect(page.files[name]),
         base64=lambda name: base64.b64encode(page.files[name]).decode(),
     )
     write("report.html", html.encode())

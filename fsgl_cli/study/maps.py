@@ -15,6 +15,7 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.errors import InputError, Problems, counted, listing
 from fsgl_cli.io.tables.subjects import Cohort
+from fsgl_cli.io.tables.table import Table
 from fsgl_cli.model.fingerprints import Fingerprints
 from fsgl_cli.notices import notify
 from fsgl_cli.options.values import Named, Template
@@ -35,6 +36,10 @@ def by_name(given: Sequence[Named[Template]]) -> dict[str, Template]:
             "several maps of each subject, name them as in NAME=TEMPLATE."
         )
     return {item.name: item.value for item in given}
+
+
+def has_maps(table: Table) -> bool:
+    return table.has("image") or any(name.lower().startswith("image_") for name in table.header)
 
 
 def map_templates(cohort: Cohort, given: Sequence[Named[Template]]) -> dict[str, Template]:
@@ -133,6 +138,14 @@ class MapSource:
             )
         image = image_format.open(paths[0])
         return cls([image], volumes_of(image, image_format.titles(image), cohort))
+
+    def each(self, space: Space) -> Iterator[Array]:
+        """Each subject's map, or the first volume of their run, in the order of the files."""
+        if self.volumes is None:
+            yield from (next(space.rows(image))[1][0] for image in self.images)
+            return
+        for part, rows in space.rows(self.images[0]):
+            yield from rows[np.isin(np.arange(part.start, part.stop), self.volumes)]
 
     def read_into(self, out: Array, space: Space, advance: Callable[[], None], jobs: int) -> None:
         def read(row: int) -> list[str]:

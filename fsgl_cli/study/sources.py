@@ -13,6 +13,8 @@ import numpy as np
 
 from fsgl_cli.errors import listing
 from fsgl_cli.io.files import checksum
+from fsgl_cli.io.hemispheres import files_to_write
+from fsgl_cli.io.memory import held
 from fsgl_cli.options.commands import Compare, Evaluate, Fit, Localize
 from fsgl_cli.report.methods.record import Selection, Sources
 from fsgl_cli.stored.results import RECORD, read_record
@@ -39,6 +41,14 @@ def _selection(inputs: StudyInputs, options: Analysis) -> Selection:
     return Selection(cohort.n_rows, Counter(why for _, why in cohort.left_out), n_test, rule)
 
 
+def _mask_rule(mask: Path | None) -> str:
+    if mask is None or held(mask) is not None:
+        return ""
+    first = files_to_write(mask)[0]
+    record = _record_of(first.with_name(f"{first.name}.json"), "make-mask", [first])
+    return str(record["details"].get("rule", "")) if record else ""
+
+
 def sources_of(inputs: StudyInputs, options: Analysis) -> Sources:
     files = [file for image in all_images(inputs.sources) for file in image.files]
     folder, groups = files[0].parent.parent, None
@@ -47,4 +57,7 @@ def sources_of(inputs: StudyInputs, options: Analysis) -> Sources:
         groups = _record_of(first.with_name(f"{first.name}.json"), "cluster-groups", [first])
     seedmap = _record_of(folder / RECORD, "seedmap", files)
     groups_name = options.groups.name if options.groups else ""
-    return Sources(seedmap, folder, groups, groups_name, _selection(inputs, options))
+    selection, mask = _selection(inputs, options), options.mask
+    if seedmap and "mask" in seedmap["settings"]:
+        mask = folder / seedmap["settings"]["mask"]
+    return Sources(seedmap, folder, groups, groups_name, selection, _mask_rule(mask))

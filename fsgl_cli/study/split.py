@@ -13,7 +13,7 @@ from fsgl_cli.io.tables.subjects import Cohort
 from fsgl_cli.notices import notify
 from fsgl_cli.options.model import Maps
 from fsgl_cli.study import maps
-from fsgl_cli.study.roles import read_design
+from fsgl_cli.study.roles import read_design, settle_roles
 
 
 def _drawn(cohort: Cohort, design: StudyDesign, fraction: float, seed: int) -> Array:
@@ -42,6 +42,12 @@ def _drawn(cohort: Cohort, design: StudyDesign, fraction: float, seed: int) -> A
     total = np.cumsum([size[unit] for unit in order])
     count = int(np.argmin(np.abs(total - fraction * len(units)))) + 1
     return np.isin(units, order[:count])
+
+
+def training_cohort(cohort: Cohort, options: Maps, seed: int, has_maps: bool) -> Cohort:
+    """For steps that use no outcome."""
+    cohort, test = split_cohort(cohort, options, settle_roles(cohort, options)[0], seed, has_maps)
+    return cohort.take(~cohort.among(test))
 
 
 def split_cohort(

@@ -76,5 +76,8 @@ def test_the_config_takes_the_papers_subjects_and_adjusts_as_it_did(published):
     fsgl("run abide.yaml")
     model, found = record("results/fit/model.json"), tsv("results/predict/predictions.tsv")
     test = published[published.split == "test"]
-    assert (model["n_subjects"], found.iloc[:, 0].tolist()) == (175, test.SUB_ID.tolist())
+    assert (model["n_subjects"], found.iloc[:, 0].astype(int).tolist()) == (
+        175,
+        test.SUB_ID.tolist(),
+    )
     assert found.observed_adjusted.to_numpy() == pytest.approx(test.SRS_ADJUSTED, abs=1e-3)

@@ -119,6 +119,8 @@ def selection(done: MethodsRecord) -> list[str]:
     if chosen.left_out:
         reasons = listing((f"{n:,} with {why}" for why, n in chosen.left_out.items()), EVERY)
         sentences.append(f"Of the table's {chosen.n_rows:,} rows, those left out were {reasons}.")
+    if rule := done.sources.mask_rule:
+        sentences.append(f"The mask held the {done.features.words.features} {rule}.")
     if chosen.n_test:
         sentences.append(f"The test set was {counted(chosen.n_test, 'row')}, {chosen.test_rule}.")
     if sizes := data.kind.class_sizes(data.y[data.rows]):

@@ -25,6 +25,7 @@ class Sources:
     groups: dict[str, Any] | None  # that of the cluster-groups that made the groups
     groups_name: str
     selection: Selection
+    mask_rule: str = ""  # if make-mask took the mask from the maps
 
 
 @dataclass(frozen=True)

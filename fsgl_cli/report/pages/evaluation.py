@@ -17,7 +17,7 @@ from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.report.page import Page
 from fsgl_cli.report.sections.calibration import agreement_table, subgroup_section
 from fsgl_cli.report.sections.confounds import confound_section, confounded
-from fsgl_cli.report.sections.headline import caution, percent, sentence
+from fsgl_cli.report.sections.headline import answer, caution, percent, sentence
 from fsgl_cli.report.sections.predictions import Scored, prediction_figure
 from fsgl_cli.report.sections.scores import (
     NO_IMAGES,
@@ -107,12 +107,13 @@ def _permutation_section(page: Page, result: EvaluateFindings) -> None:
     found, scores, exchange = result.found, result.scores, result.nested.null.exchange
     count = counted(scores["n_permutations"], "permutation")
     is_least = found.p < min(1, 1.5 / (1 + scores["n_permutations"]))
-    page.text(
-        f"The permutation p value is {shown(scores['permutation_p'])}, from {count} that "
-        f"{design_methods.exchanged(exchange)}."
-        + " No permutation did as well, so more of them could give a smaller p." * is_least
-        + " They were ended early, because p could no longer be small." * found.has_ended_early
-    )
+    with page.about("test"):
+        page.text(
+            f"The permutation p value is {shown(scores['permutation_p'])}, from {count} that "
+            f"{design_methods.exchanged(exchange)}."
+            + " No permutation did as well, so more of them could give a smaller p." * is_least
+            + " They were ended early, because p could no longer be small." * found.has_ended_early
+        )
     loss = "out-of-fold loss" + (
         f" within each {scores['within']['column']}" if found.scoring.is_within else ""
     )
@@ -123,7 +124,8 @@ def _permutation_section(page: Page, result: EvaluateFindings) -> None:
     axes.set(xlabel=f"{loss[:1].upper()}{loss[1:]}, relative to no maps", ylabel="Permutations")
     axes.legend(frameon=False)
     caption = "The permutation test (permutations.tsv). Lower is better."
-    page.figure("permutations", rendered(figure), caption)
+    with page.about("null"):
+        page.figure("permutations", rendered(figure), caption)
     page.methods += [
         f"The whole procedure was repeated on {count}, with the {loss} relative to the model "
         "without images as the statistic.",
@@ -137,6 +139,7 @@ def evaluate_page(result: EvaluateFindings) -> Page:
     data, repeats = nested.data, nested.folds.repeats
     page = Page(f"Nested cross-validation of {data.kind.name}", _summary(result))
     page.section("Nested cross-validation")
+    answer(page, result.found.scoring, result.scoring.headline, result.scoring.removed_by_ridge)
     for line in of_diagnosis(scores):
         page.text(line)
     if repeats > 1:
@@ -150,7 +153,8 @@ def evaluate_page(result: EvaluateFindings) -> Page:
         )
     whose = "each subject while held out of all fitting and tuning"
     whose += ", in the first repeat" * (repeats > 1)
-    prediction_figure(page, "nested_predictions", _scored(result), whose)
+    with page.about("predictions"):
+        prediction_figure(page, "nested_predictions", _scored(result), whose)
     _score_tables(page, result)
     stratified = nested.folds.stratified
     outer = design_methods.folds(data, len(result.found.repeats[0]), stratified=stratified)
@@ -173,5 +177,6 @@ def evaluate_page(result: EvaluateFindings) -> Page:
     if result.found.permuted:
         _permutation_section(page, result)
     subgroup_section(page, result.subgroups, "Subgroups in cross-validation")
-    confound_section(page, result.confounds, "Confounds in cross-validation")
+    with page.about("doubt"):
+        confound_section(page, result.confounds, "Confounds in cross-validation")
     return page

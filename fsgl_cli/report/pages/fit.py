@@ -159,8 +159,8 @@ def fit_page(result: FitFindings, options: Fit) -> Page:
     coefficient_section(page, painter, features, model.coef)
     page.text(
         f"The {features.words.features} that this model selects are not a localisation. They were "
-        "chosen to predict, have no error rate, and many can lie far from any true effect. To say "
-        "where the effect is, run fsgl localize on the same subjects."
+        "chosen to predict, have no error rate, and many can lie far from any true effect. Only "
+        "the regions of fsgl localize say where the effect is."
     )
     for stem, (title, style, caption) in _MAPS.items():
         if stem in result.maps and result.maps[stem].any():
@@ -196,7 +196,10 @@ def fit_page(result: FitFindings, options: Fit) -> Page:
     first, groups = features.first, done.data.groups
     if record:
         inputs.seed_figures(page, painter, first.image_format, folder, record)
-    inputs.mask_figure(page, painter, first, None if groups is None else groups[: len(first)])
+    with page.about("mask"):
+        if rule := done.sources.mask_rule:
+            page.text(f"The mask holds the {features.words.features} {rule}. Check that it fits.")
+        inputs.mask_figure(page, painter, first, None if groups is None else groups[: len(first)])
     if record:
         inputs.quality_section(page, folder)
     page.methods = [

@@ -110,15 +110,17 @@ def _region_section(page: Page, painter: Painter, result: LocalizeFindings) -> N
             page.text(f"{layer.title}: {'could not be tested' if untested else 'none was found'}.")
             continue
         caption = f"{layer.title}, shaded by stability. {_colours(result)} {painter.caption}"
-        page.figure(f"regions_{number}", painter.picture([layer], "signed"), caption)
+        with page.about("map"):
+            page.figure(f"regions_{number}", painter.picture([layer], "signed"), caption)
         page.viewer(f"regions_viewer_{number}", painter.viewer(layer))
-    page.table(
-        result.table.rows,
-        result.table.headings,
-        f"Connected {features.words.features} of one sign (regions.tsv). With "
-        f"{counted(len(found.null), 'permutation')}, no p can be below "
-        f"{shown(1 / (1 + len(found.null)))}.",
-    )
+    with page.about("regions"):
+        page.table(
+            result.table.rows,
+            result.table.headings,
+            f"Connected {features.words.features} of one sign (regions.tsv). With "
+            f"{counted(len(found.null), 'permutation')}, no p can be below "
+            f"{shown(1 / (1 + len(found.null)))}.",
+        )
 
 
 def _meaning_section(page: Page, result: LocalizeFindings, level: float) -> None:
@@ -145,10 +147,11 @@ def _meaning_section(page: Page, result: LocalizeFindings, level: float) -> None
     )
     if features.levels:
         page.text(AGAINST_THE_REST)
-    page.text(
-        "A region shows an association, not a cause. Head motion, a site or anything else that "
-        "shapes both the images and the outcome gives regions too, unless it was allowed for."
-    )
+    with page.about("doubt"):
+        page.text(
+            "A region shows an association, not a cause. Head motion, a site or anything else that "
+            "shapes both the images and the outcome gives regions too, unless it was allowed for."
+        )
 
 
 def _evidence_section(page: Page, painter: Painter, result: LocalizeFindings, level: float) -> None:
@@ -235,6 +238,9 @@ def _methods(result: LocalizeFindings, level: float) -> list[str]:
 def localize_page(result: LocalizeFindings, options: Localize) -> Page:
     level = options.level
     page = Page(f"Where the images bear on {options.outcome}", _summary(result, level))
+    n_found = len(result.table.rows)
+    found = counted(n_found, "region") if n_found else "No region"
+    page.brief = f"{found} reached a corrected p of {level:g}."
     painter = result.done.features.union.painter(options.background)
     _region_section(page, painter, result)
     _meaning_section(page, result, level)

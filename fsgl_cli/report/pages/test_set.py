@@ -12,7 +12,7 @@ from fsgl_cli.report.methods import model_methods
 from fsgl_cli.report.page import Page
 from fsgl_cli.report.sections.calibration import agreement_table, subgroup_section
 from fsgl_cli.report.sections.confounds import confound_section, confounded
-from fsgl_cli.report.sections.headline import sentence, who
+from fsgl_cli.report.sections.headline import answer, sentence, who
 from fsgl_cli.report.sections.held_out import cautions, how_scored, p_heading
 from fsgl_cli.report.sections.map_checks import map_check_section
 from fsgl_cli.report.sections.maps import coefficient_section
@@ -64,12 +64,14 @@ def predict_page(findings: PredictFindings) -> Page:
         first = sentence(held_out.scoring, held_out.headline, role="a test set of ")
         empty = [f"the model selected no {model.features.words.features}"] * (not model.coef.any())
         page.summary = [first, *cautions(held_out, [*empty, *confounded(confounds)])]
+        answer(page, held_out.scoring, held_out.headline)
         for line in of_diagnosis(scores):
             page.text(line)
     else:
         page.summary = of_diagnosis(scores) or unscored
     if scores:
-        prediction_figure(page, "predictions", scored, "these subjects together")
+        with page.about("predictions"):
+            prediction_figure(page, "predictions", scored, "these subjects together")
     if held_out:
         _score_tables(page, scores, held_out)
     elif scores:
@@ -95,6 +97,7 @@ def predict_page(findings: PredictFindings) -> Page:
     if held_out:
         page.methods += how_scored(held_out, defaults.RESAMPLES)
     subgroup_section(page, subgroups, "Subgroups in the test set")
-    confound_section(page, confounds, "Confounds in the test set")
+    with page.about("doubt"):
+        confound_section(page, confounds, "Confounds in the test set")
     map_check_section(page, map_checks, "New subjects' maps")
     return page

@@ -7,6 +7,7 @@ from fsgl_cli.errors import counted, in_prose
 from fsgl_cli.inference.headline import Headline, Scoring
 from fsgl_cli.inference.jackknife import FEWEST_SITES
 from fsgl_cli.model.dataset import Phenotypes
+from fsgl_cli.report.page import Page
 
 SCORE_NAMES = {"r": "r", "auc": "AUC"}
 MOST_NAMED = 4  # covariates
@@ -118,3 +119,47 @@ def caution(scoring: Scoring, found: Headline, more: list[str]) -> list[str]:
             sites = f"{'this level' if site.n_sets == 1 else 'these two levels'} of {site.name}"
         clauses.append(f"the interval holds for {sites} only")
     return [f"Caution: {'; '.join(clauses)}."] if clauses else []
+
+
+def _verdict(scoring: Scoring, found: Headline) -> str:
+    has_gain = found.interval is not None and found.interval[0] > 0
+    if has_gain and (found.p is None or found.p <= 0.05):
+        return (
+            f"Yes. In subjects whom the model had not seen, the maps lowered {_error(scoring)}, "
+            "and the whole 95% interval of that gain lies above zero."
+        )
+    if has_gain:
+        return "Perhaps. The gain's interval lies above zero, but the p value does not confirm it."
+    if found.p is not None and found.p <= 0.05:
+        return (
+            "Not clearly. The predictions did better than chance, but the gain over predicting "
+            "without the maps may be zero."
+        )
+    return (
+        "This study does not show that they do. That is no proof that they cannot, for the upper "
+        "end of the interval says how large a gain could have been missed."
+    )
+
+
+def answer(page: Page, scoring: Scoring, found: Headline, ridge: float | None = None) -> None:
+    """Whether the maps predict and what the headline means, in plain words."""
+    if found.error_removed is None:
+        return
+    page.brief, design = _verdict(scoring, found), scoring.design
+    if design.stated(design.site) and not design.sites_are_unseen:
+        page.brief += " The result is for these sites; --new-sites asks about others."
+    with page.about("test"):
+        page.text(page.brief)
+    error = "Brier score" if scoring.data.kind.is_classes else "squared error"
+    rows = [{"model": "The maps", "share": f"{percent(found.error_removed)}%"}]
+    if found.interval:
+        rows[0]["interval"] = f"{' to '.join(map(percent, found.interval))}%"
+    if ridge is not None:
+        rows.append({"model": "The maps, by ridge regression", "share": f"{percent(ridge)}%"})
+    with page.about("scores"):
+        page.table(
+            rows,
+            {"model": "Prediction from", "share": "Error removed", "interval": "95% interval"},
+            f"How much of the {error} of the same model without maps was removed. No gain gives "
+            "0%, a perfect prediction 100%, and a worse one a negative share.",
+        )

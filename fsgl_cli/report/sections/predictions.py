@@ -140,7 +140,8 @@ def prediction_figure(page: Page, name: str, scored: Scored, whose: str) -> None
         wanted.append((Roc(scored.signed[diagnosed], case[diagnosed], levels), diagnosed))
         sets = {levels.negative: case == 0, levels.positive: case == 1, "no diagnosis": ~diagnosed}
         sets = {level: chosen[known] for level, chosen in sets.items()}
-    figure, axes = panels(2, height=4.2)
+    figure, axes = panels(min(max(len(wanted), 1), 2), height=4.2)
+    figure.set_figwidth(4.8 * len(axes))
     names = [
         _draw(place, panel, sets, scored.within and scored.within.take(np.flatnonzero(chosen)))
         for place, (panel, chosen) in zip(axes, wanted, strict=False)

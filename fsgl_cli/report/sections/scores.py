@@ -45,7 +45,8 @@ def site_table(page: Page, rows: list[dict[str, Any]]) -> None:
     if len(rows) > 1:
         headings = {"site": "Site", "n": "n", "error_removed": "Share of the error removed"}
         caption = "Each site by itself (sites.tsv). One site can fail while the whole looks good."
-        page.table(rows, headings | {"r": "r", "auc": "AUC"}, caption)
+        with page.about("scores"):
+            page.table(rows, headings | {"r": "r", "auc": "AUC"}, caption)
 
 
 def of_diagnosis(scores: Mapping[str, Any]) -> list[str]:

@@ -20,8 +20,7 @@ from fsgl_cli.spaces.base import ImageFile, SpaceWords
 from fsgl_cli.spaces.formats import anatomical_format
 from fsgl_cli.study import maps
 from fsgl_cli.study.plans.seedmap_plan import run_template, table_sources
-from fsgl_cli.study.roles import settle_roles
-from fsgl_cli.study.split import split_cohort
+from fsgl_cli.study.split import training_cohort
 
 
 @dataclass
@@ -76,9 +75,7 @@ def plan_groups(options: ClusterGroups) -> GroupsPlan:
     else:
         templates = [run_template(cohort, options)]
     has_maps = use_maps or cohort.table.has("image")
-    roles = settle_roles(cohort, options)[0]
-    cohort, test = split_cohort(cohort, options, roles, options.random_seed, has_maps)
-    cohort = cohort.take(~cohort.among(test))
+    cohort = training_cohort(cohort, options, options.random_seed, has_maps)
     cohort = cohort.with_files(templates, options.skip_missing)
     plan = GroupsPlan(mask, list(mask_image.files), n_subjects=len(cohort))
     if use_maps:

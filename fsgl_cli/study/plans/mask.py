@@ -1,13 +1,17 @@
 """What make-mask will read, checked from headers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from fsgl_cli.errors import InputError
+from fsgl_cli.errors import InputError, Problems
+from fsgl_cli.io.tables.subjects import read_cohort
 from fsgl_cli.options.commands import MakeMask
-from fsgl_cli.spaces.anatomical import AnatomicalSpace
+from fsgl_cli.spaces.anatomical import AnatomicalFormat, AnatomicalSpace
 from fsgl_cli.spaces.base import ImageFile
 from fsgl_cli.spaces.formats import anatomical_format
+from fsgl_cli.study import maps
+from fsgl_cli.study.plans.seedmap_plan import find_sources, run_finder
+from fsgl_cli.study.split import training_cohort
 
 
 @dataclass(frozen=True)
@@ -16,11 +20,13 @@ class MaskPlan:
     source: Path  # of that space
     atlas: ImageFile | None
     files: list[Path]
+    sources: list[maps.MapSource] = field(default_factory=list)
+    are_runs: bool = False
 
 
 def _check_choices(options: MakeMask, atlas: ImageFile | None, has_label_table: bool) -> None:
     if (atlas is None) == (not options.sphere):
-        raise InputError("make-mask needs either --atlas or --sphere.")
+        raise InputError("make-mask needs either --atlas or --sphere, or else --from-maps.")
     thresholds = options.volume is not None or options.above is not None
     if options.sphere and (options.labels or options.components or thresholds):
         raise InputError("--labels, --components, --volume and --above go with --atlas.")
@@ -36,8 +42,44 @@ def _check_choices(options: MakeMask, atlas: ImageFile | None, has_label_table: 
         )
 
 
+def _sources(
+    image_format: AnatomicalFormat, options: MakeMask
+) -> tuple[list[maps.MapSource], bool]:
+    """The training subjects' maps, or else each subject's first run."""
+    cohort = None if options.bids or options.bold else read_cohort(options)
+    if cohort and (options.images or maps.has_maps(cohort.table) or not cohort.table.has("bold")):
+        cohort = training_cohort(cohort, options, options.random_seed, True)
+        templates = maps.map_templates(cohort, options.images)
+        cohort = cohort.with_files(templates.values(), options.skip_missing)
+        return list(maps.open_maps(image_format, cohort, templates).values()), False
+    problems = Problems()
+    runs = find_sources(image_format, run_finder(options), problems)[1]
+    problems.raise_any()
+    return [
+        maps.MapSource(maps.open_all((own[0][0] for own in runs), image_format.open), None)
+    ], True
+
+
+def _from_maps(image_format: AnatomicalFormat, options: MakeMask) -> MaskPlan:
+    if options.atlas or options.sphere:
+        raise InputError("Give --from-maps, or --atlas or --sphere, not both.")
+    sources, are_runs = _sources(image_format, options)
+    if not (images := [image for source in sources for image in source.images]):
+        raise InputError(
+            f"{options.subjects or options.bids}: no subject is left to make a mask from."
+        )
+    like = image_format.open(options.like) if options.like else images[0]
+    whole = image_format.writing_as(like).whole(like)
+    whole.check(images, like.path, options.resample)
+    whole.check_output_name(options.out)
+    files = [path for image in (like, *images) for path in image.files]
+    return MaskPlan(whole, like.path, None, [*files, *image_format.files], sources, are_runs)
+
+
 def plan_mask(options: MakeMask) -> MaskPlan:
     image_format = anatomical_format(options)
+    if options.from_maps:
+        return _from_maps(image_format, options)
     if options.like is None and not image_format.has_mesh:
         raise InputError(
             "make-mask needs --like ('like:' in a config) for volumes, or --mesh for surfaces."

@@ -1,6 +1,6 @@
 """What seedmap will read: subjects, their runs, the mask and the seeds, from headers and tables."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +14,10 @@ from fsgl_cli.io.tables.subjects import Cohort, cohort_of, read_cohort
 from fsgl_cli.io.tables.table import Table, name_key
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Seedmap
-from fsgl_cli.options.runs import Runs
+from fsgl_cli.options.model import Meshed
+from fsgl_cli.options.runs import RunFiles, Runs
 from fsgl_cli.options.seeds import THALAMUS
+from fsgl_cli.options.subjects import Subjects
 from fsgl_cli.options.values import Condition, Template
 from fsgl_cli.spaces.anatomical import AnatomicalFormat, AnatomicalSpace, Seed, Spheres
 from fsgl_cli.spaces.base import Mask
@@ -221,6 +223,12 @@ def _too_restless(
             restless.append(value > limit)
     problems.raise_any()
     return restless
+
+
+def run_finder(options: RunFiles) -> Seedmap:
+    """The options with which seedmap would find another command's runs."""
+    shared = (field.name for kind in (RunFiles, Subjects, Meshed) for field in fields(kind))
+    return Seedmap(out=Path(), **{name: getattr(options, name) for name in shared})
 
 
 def find_sources(

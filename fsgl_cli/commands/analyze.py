@@ -1,0 +1,103 @@
+"""`fsgl analyze`: choose a config, say what will be done, and run it."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+
+from fsgl_cli.commands import run_step
+from fsgl_cli.commands.run import carry_out, checked
+from fsgl_cli.errors import counted
+from fsgl_cli.execution.cores import granted_cores
+from fsgl_cli.io.config import Config
+from fsgl_cli.io.tables.table import Table
+from fsgl_cli.notices import briefly, collected, log, standing
+from fsgl_cli.options.commands import Analyze, Evaluate
+from fsgl_cli.options.declare import Given
+from fsgl_cli.pipeline.image_names import image_names
+from fsgl_cli.pipeline.preflight import Plan
+from fsgl_cli.pipeline.recording import Summary
+from fsgl_cli.pipeline.usual_config import FEWEST_TO_LOCALIZE, table_of, usual_config
+from fsgl_cli.pipeline.wiring import Pipeline
+from fsgl_cli.study.checks.undeclared import undeclared_roles
+
+# CPU seconds of a permutation, roughly: a fixed part, and one for each million values of the maps.
+SECONDS_FIXED, SECONDS_PER_MILLION = 0.5, 1.0
+OTHER_WORK, SHORTEST_TEST = 15, 20  # in permutations
+MOST_CODES = 5  # so few different numbers may stand for classes
+
+
+def _minutes(plan: Plan, options: Analyze) -> str:
+    each = SECONDS_FIXED + SECONDS_PER_MILLION * plan.n_values / 1e6
+    least = min(options.permutations, SHORTEST_TEST if options.stop_early else 10**6)
+    low, high = (
+        round(
+            each * (OTHER_WORK + count) * options.repeats / (options.jobs or granted_cores()) / 60
+        )
+        for count in (least, options.permutations)
+    )
+    return (
+        counted(max(high, 1), "minute")
+        if low >= high or high < 2
+        else f"{low or 1} to {high} minutes"
+    )
+
+
+def _outcome(chosen: Evaluate, is_stated: bool, table: Table | None) -> str:
+    if chosen.loss == "logistic":
+        return f"{chosen.outcome} as classes (logistic loss)"
+    has_few = (
+        table and table.has(chosen.outcome) and len({*table.levels(chosen.outcome)}) <= MOST_CODES
+    )
+    other = "; for classes, give --loss logistic" * bool(has_few and not is_stated)
+    return f"{chosen.outcome} as a score (squared loss{other})"
+
+
+def _announce(pipeline: Pipeline, plan: Plan, options: Analyze, table: Table | None) -> None:
+    chosen = pipeline.options("evaluate", {})
+    found = "find regions" if "localize" in pipeline.steps else None
+    log.info(
+        "Predicting %s from %s%s.",
+        _outcome(chosen, options.loss is not None, table),
+        plan.words.count(plan.n_features),
+        ", masked from the data" * ("make-mask" in pipeline.steps),
+    )
+    log.info(
+        "Plan: %scross-validate, fit%s; %s%s.",
+        "make seed maps, then " * ("seedmap" in pipeline.steps),
+        f", {found}" if found else f" (regions need {FEWEST_TO_LOCALIZE} permutations)",
+        counted(options.permutations, "permutation"),
+        "" if options.scheduler or options.cluster else f"; roughly {_minutes(plan, options)}",
+    )
+
+
+def _with_mask(pipeline: Pipeline, plan: Plan) -> Plan:
+    """The mask is made first, since the time depends on its size."""
+    if "make-mask" not in pipeline.steps:
+        return plan
+    return replace(plan, n_features=run_step(pipeline.options("make-mask", {})).details["n_voxels"])
+
+
+def run(options: Analyze, given: dict[str, Given], source: Config) -> tuple[Summary, list[str]]:
+    """Returns the warnings too. `source` is the user's own config, if there is one."""
+    table = table_of(options)
+    config = replace(usual_config(options, given, table), path=source.path)
+    config.sections |= {name: keys for name, keys in source.sections.items() if name == "cluster"}
+    pipeline = Pipeline(config, options.out, whole=True)
+    if pipeline.mesh:
+        pipeline = replace(pipeline, names=image_names(config, {}))
+    whole, rest = pipeline.options("run", {}), nullcontext if options.quiet else briefly
+    with standing() as notify, collected() as notices:
+        for warning in undeclared_roles(table, options, options.outcome) if table else ():
+            notify(warning)
+        plan = checked(whole, pipeline, {})
+        n_told = len(notices)
+        with rest():
+            plan = _with_mask(pipeline, plan)
+        _announce(pipeline, plan, options, table)
+        with rest():
+            done = carry_out(whole, pipeline, {})
+    if (more := len(notices) - n_told) and not options.quiet:
+        line = (
+            f"Read the {counted(more, 'further warning' if n_told else 'warning')} in the report."
+        )
+        done = replace(done, summary=[*done.summary, line])
+    return done, notices

@@ -1,0 +1,43 @@
+"""Columns that look like sites or families, and that no option has named."""
+
+import re
+import shlex
+from collections import Counter
+from collections.abc import Iterator
+
+from fsgl_cli.io.tables.table import Table, name_key
+from fsgl_cli.options.design import RoleOptions
+
+_OF_SITES = re.compile(
+    r"(.*_)?(site|cent(re|er)|scanner|cohort|study|data_?set|batch|hospital|clinic|institution)"
+    r"_?(id|name|code|no|nr|num|number|label|l)?|manufacturers?_?(model_?name)?"
+)
+_OF_FAMILIES = re.compile(
+    r"(.*_)?(family|fam|household|pedigree|sibship|twin_?pair|pair|mother|father|litter)"
+    r"_?(id|code|no|nr|num|number|label)?|fid|twin_?id"
+)
+
+
+def _sizes(table: Table, name: str) -> list[int]:
+    return list(Counter(key for key in table.level_keys(name) if key).values())
+
+
+def undeclared_roles(table: Table, options: RoleOptions, outcome: str) -> Iterator[str]:
+    """A warning for each role. Repeated people are noticed by every analysis."""
+    older = (*options.scan_columns, options.permute_within, options.family, options.site, outcome)
+    named = {name_key(name) for name in older if name}
+    keys = [name_key(name) for name in table.header]
+    free = [n for n, k in zip(table.header, keys, strict=True) if keys.count(k) == 1]
+    for role, pattern, fewest, harm in (
+        ("site", _OF_SITES, 2, "Scanners' differences can pass for an effect"),
+        ("family", _OF_FAMILIES, 4, "Relatives can make scores far too good"),
+    ):
+        for name in () if getattr(options, role) else free:
+            if name_key(name) in named or not pattern.fullmatch(name_key(name)):
+                continue
+            if len(sizes := _sizes(table, name)) >= fewest and max(sizes) > 1:
+                yield (
+                    f"The column '{name}' looks like a {role}, but has no role. {harm}. If it is "
+                    f"one, stop and add --{role} {shlex.quote(name)}."
+                )
+                break
