@@ -22,7 +22,8 @@ from benchmarks import (
 from benchmarks.localization import tables as localization
 from benchmarks.measure import measure, measure_in_turn, ratio, record, run_command
 
-REAL_CASES = ["command", "permutations", "solver", "search", "quick", "memory"]  # need --data
+# These need --data.
+REAL_CASES = ["analyze", "command", "permutations", "solver", "search", "quick", "memory"]
 CASES = ["compile", "cold", "surfaces", "connectomes", "localize"]
 OPTIONAL = ["cv", "adaptive", "paths", "pairs", "seedmap", "groups", "scores", "pipeline"]
 ONE_PAIR = {"pairs": [(0.2, 0.8)], "n_lams": 10}
@@ -160,6 +161,9 @@ class Bench:
                 sum(points[labels == k].var(0).sum() * np.sum(labels == k) for k in set(labels))
             )
         ratio("within-group sum of squares over exact", within[1] / within[0], "at most 1.05")
+
+    def analyze(self):
+        whole_command.analysis(self.public, self.scratch)
 
     def command(self):
         whole_command.against_nilearn(self.public, self.scratch)

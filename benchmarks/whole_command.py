@@ -67,6 +67,8 @@ def nilearn_decoder(name, folder, y, test):
     with warnings.catch_warnings(action="ignore"):
         model.fit(files[~test].tolist(), y[~test])
         seconds = time.perf_counter() - start
+        if not test.any():
+            return {"seconds": seconds}
         score = (model.decision_function if classes else model.predict)(files[test].tolist())
     score = score.ravel()
     return {"seconds": seconds, "note": test_score(score, y[test])}
@@ -87,6 +89,21 @@ def against_nilearn(public, scratch):
             ratio(f"{name}: {label} over FREM", ours[label] / frem["seconds"], "at most 0.3")
         if "blend" in ours:
             ratio(f"{name}: blend over default", ours["blend"] / ours["default"], "at most 1.3")
+
+
+def analysis(public, scratch):
+    """The default `fsgl analyze` of the pain maps on two cores, over one FREM fit to them all."""
+    cohort, folder = real_maps.SETS["pain"](public), scratch / "pain"
+    test = np.arange(len(cohort.y)) < 0
+    data.write_cohort(cohort, folder)
+    found = run_command(
+        "analyze", f"--subjects={public}/pain/subjects.tsv", "--outcome=condition",
+        "--where=condition=heat", "--where=condition=warmth", "--positive=heat", "--person=person",
+        "--quiet", "--jobs=2", f"--out={scratch}/analysis",
+    )  # fmt: skip
+    record("pain: fsgl analyze, two jobs", found)
+    frem = measure("pain: FREM", nilearn_decoder, "FREM", folder, cohort.y, test)
+    ratio("CPU time of analyze over FREM's", found["cpu"] / frem["seconds"], "at most 30")
 
 
 def memory(public, folder):

@@ -16,10 +16,10 @@ html_copy_source = False
 
 
 def add_sidebar(app, name, source):
-    """Each section of the index becomes a part of the sidebar, with the pages of its table."""
+    """Each section of the index becomes a part of the sidebar, with the pages that it lists."""
     if name == "index":
         for section in source[0].split("\n## ")[1:]:
-            pages = re.findall(r"^\| \[([^]]+)\]\(([\w/-]+)\.md\)", section, re.MULTILINE)
+            pages = re.findall(r"^- \[([^]]+)\]\(([\w/-]+)\.md\)", section, re.MULTILINE)
             lines = [":hidden:", f":caption: {section.splitlines()[0]}", ""]
             lines += [f"{title} <{page}>" for title, page in pages]
             source[0] += "\n".join(["", "```{toctree}", *lines, "```", ""])

@@ -1,4 +1,4 @@
-"""The tables of docs/localize.md."""
+"""The tables of planted regions in docs/evidence."""
 
 import resource
 import time

@@ -36,10 +36,10 @@ def save(source, name, width=WIDTH):
 
 
 def first_analysis():
-    """Runs the tutorial's own commands, as far as its test set."""
-    text = (DOCS / "tutorial.md").read_text().split("\n## 5.")[0]
+    """Runs the tutorial's own commands."""
+    text = (DOCS / "tutorial.md").read_text()
     commands = "".join(re.findall(r"```sh\n(.*?)```", text, re.S))
-    script = f'set -e\nfsgl() {{ "$0" -m fsgl_cli "$@" --quiet; }}\n{commands}'
+    script = f'set -e\nfsgl() {{ "$0" -m fsgl_cli "$@"; }}\n{commands}'
     with tempfile.TemporaryDirectory() as scratch:
         subprocess.run(["bash", "-c", script, sys.executable], cwd=scratch, check=True)
         sample = Path(scratch, "sample")

@@ -7,13 +7,12 @@ import fsgl_cli
 from fsgl_cli.api.results import AnalysisResult
 from fsgl_cli.model.estimator_docs import attributes_of, parameters_of
 
-METHODS = ("fit", "predict", "predict_proba", "predict_log_proba", "decision_function")
+METHODS = ("predict", "predict_interval", "predict_proba", "predict_log_proba", "decision_function")
 INTRODUCTION = Path(__file__).with_suffix(".txt").read_text()
 
 
-def _table(headings, rows):
-    lines = [headings, ["---"] * len(headings), *rows]
-    return ["".join(f"| {cell} " for cell in line) + "|" for line in lines] + [""]
+def _listed(title, rows):
+    return [f"**{title}**", "", *(f"- {name}: {meaning}" for name, meaning in rows), ""]
 
 
 def _call(function):
@@ -30,9 +29,9 @@ def _meaning(member):
 
 
 def _functions():
-    functions = [getattr(fsgl_cli, name) for name in ("evaluate", "fit", "localize", "load")]
-    rows = [(_call(f), f"`{f.__annotations__['return'].__name__}`", _meaning(f)) for f in functions]
-    return _table(("Function", "Returns", "Meaning"), rows)
+    names = ("analyze", "evaluate", "fit", "localize", "load")
+    functions = [getattr(fsgl_cli, name) for name in names]
+    return [f"- {_call(function)}: {_meaning(function)}" for function in functions] + [""]
 
 
 def _results():
@@ -41,44 +40,45 @@ def _results():
         fsgl_cli.ScoredResult,
         fsgl_cli.FittedModel,
         fsgl_cli.LocalizeResult,
+        fsgl_cli.AnalyzeResult,
     ):
         members = {name: member for name, member in vars(kind).items() if name[0] != "_"}
         rows = [
             (f"`{name}`" if isinstance(member, property) else _call(member), _meaning(member))
             for name, member in members.items()
         ]
-        title = "Every result" if kind is AnalysisResult else f"`{kind.__name__}`"
-        yield from _table((title, "Meaning"), rows)
+        title = "The next three share" if kind is AnalysisResult else f"`{kind.__name__}`"
+        yield from _listed(title, rows)
 
 
 def _estimators():
-    """Each parameter and attribute once, with the estimators that have it."""
+    """Each name once, with the estimators that have it."""
     kinds = [getattr(fsgl_cli, name) for name in fsgl_cli.__all__ if name.startswith("Fused")]
-    yield from _table(("Estimator", "Meaning"), [(f"`{k.__name__}`", _meaning(k)) for k in kinds])
+    yield from (*(f"- `{kind.__name__}`: {_meaning(kind)}" for kind in kinds), "")
 
     def methods_of(kind):
-        found = (getattr(kind, name) for name in METHODS if hasattr(kind, name))
+        found = (getattr(kind, name) for name in ("fit", *METHODS) if hasattr(kind, name))
         return {_call(method)[1:-1]: (_meaning(method),) for method in found}
 
-    for headings, described in (
-        (("Parameter", "Type"), parameters_of),
-        (("Attribute", "Type"), attributes_of),
-        (("Method",), methods_of),
-    ):
-        owners = {}
+    owners, shared = {}, {}
+    for described in (parameters_of, attributes_of, methods_of):
         for kind in kinds:
             for name, parts in described(kind).items():
-                owners.setdefault((f"`{name}`", *parts), []).append(kind.__name__)
-        rows = [(row[0], _whose(names), *row[1:]) for row, names in owners.items()]
-        yield from _table((headings[0], "Of", *headings[1:], "Meaning"), rows)
+                owners.setdefault((f"`{name}`", parts[-1]), []).append(kind.__name__)
+    for row, names in owners.items():
+        shared.setdefault(_whose(names), []).append(row)
+    for whose, rows in shared.items():
+        yield from _listed(whose, rows)
 
 
 def _whose(names):
     if len(names) == 4:
-        return "all"
+        return "All four have"
+    if len(names) == 1:
+        return f"`{names[0]}`"
     if len({"CV" in name for name in names}) == 1:
-        return "CV" if "CV" in names[0] else "not CV"
-    return "classifiers" if "Classifier" in names[0] else "regressors"
+        return "With CV" if "CV" in names[0] else "Without CV"
+    return "Classifiers" if "Classifier" in names[0] else "Regressors"
 
 
 def python_page():

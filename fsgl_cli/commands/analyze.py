@@ -17,7 +17,7 @@ from fsgl_cli.pipeline.preflight import Plan
 from fsgl_cli.pipeline.recording import Summary
 from fsgl_cli.pipeline.usual_config import FEWEST_TO_LOCALIZE, table_of, usual_config
 from fsgl_cli.pipeline.wiring import Pipeline
-from fsgl_cli.study.checks.undeclared import undeclared_roles
+from fsgl_cli.study.checks.undeclared import warn_of_undeclared_roles
 
 # CPU seconds of a permutation, roughly: a fixed part, and one for each million values of the maps.
 SECONDS_FIXED, SECONDS_PER_MILLION = 0.5, 1.0
@@ -86,8 +86,8 @@ def run(options: Analyze, given: dict[str, Given], source: Config) -> tuple[Summ
         pipeline = replace(pipeline, names=image_names(config, {}))
     whole, rest = pipeline.options("run", {}), nullcontext if options.quiet else briefly
     with standing() as notify, collected() as notices:
-        for warning in undeclared_roles(table, options, options.outcome) if table else ():
-            notify(warning)
+        if table:
+            warn_of_undeclared_roles(table, options, options.outcome, notify)
         plan = checked(whole, pipeline, {})
         n_told = len(notices)
         with rest():

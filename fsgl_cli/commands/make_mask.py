@@ -56,7 +56,7 @@ def _from_maps(plan: MaskPlan) -> FoundMask:
     inside = np.any([each.inside for each in found], axis=0)
     rule = " or ".join(dict.fromkeys(each.rule for each in found))
     if not inside.any():
-        raise InputError(f"{plan.source}: no {plan.whole.words.feature} is {rule}. Give a --mask.")
+        raise InputError(f"{plan.source}: there are no {plan.whole.words.features} {rule}. Give a --mask.")
     if isinstance(plan.whole, Volume) and inside.mean() > 0.9 and len(inside) > BOX_OF_A_BRAIN:
         notify("The maps have data nearly everywhere, so the mask may reach beyond the brain.")
     return FoundMask(inside, rule)

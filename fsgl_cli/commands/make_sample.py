@@ -131,9 +131,7 @@ def run(options: MakeSample) -> Summary:
         context.write("participants.tsv", table_bytes(rows))
         context.write("config.yaml", config.encode())
         context.write("README.md", readme.encode())
-        return [
-            f"A synthetic cohort of {len(rows)} subjects. Analyse it with 'fsgl run' on its config."
-        ]
+        return [f"A synthetic cohort of {len(rows)} subjects. Its README.md says what it holds."]
 
     return produce_folder(
         options, [], ("participants.tsv", "README.md", "config.yaml"), make, [], writes_config=False

@@ -33,9 +33,15 @@ def _gap(scoring: Scoring, found: Outcomes, inside: Array, known: Array) -> dict
     """Predictions regress to the mean, so a group is compared with others of the same outcome."""
     rows = np.flatnonzero(known | inside)
     among, y = Scoring(scoring.data, scoring.rows[rows]), found.y[rows]
-    held_fixed = [y, (y - y.mean()) ** 2, *among.data.nuisance_columns(among.rows).T]
-    if (site := among.design.site) and not among.design.roles.within_person:
-        held_fixed += [1.0 * (site.code == k) for k in range(1, site.n_sets)]
+    others, design = [*among.data.nuisance_columns(among.rows).T], among.design
+    if design.roles.within_person:
+        if design.person and design.person.is_constant(1.0 * inside[rows]):
+            return {}  # centring leaves whole people no gap
+    elif (site := design.site) and site.name not in (c.name for c in among.data.covariates):
+        others += [1.0 * (site.code == k) for k in range(1, site.n_sets)]
+    # They regress further at a poorer scanner, so each site and covariate has its own slope.
+    centred = y - y.mean()
+    held_fixed = [y, centred**2, *others, *(centred * column for column in others)]
     columns, gap = [*held_fixed, 1.0 * inside[rows]], found.predicted[rows] - y
     return last_coefficient("adjusted_gap", columns, gap, among.jackknife(False))
 

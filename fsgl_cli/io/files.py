@@ -13,7 +13,7 @@ from urllib.parse import quote
 
 import xxhash
 
-from fsgl_cli.errors import InputError
+from fsgl_cli.errors import InputError, suggestion
 from fsgl_cli.io.memory import InMemory, held
 from fsgl_cli.notices import notify
 
@@ -26,6 +26,15 @@ _BOMS = (
 )
 
 
+def nearest(path: Path) -> str:
+    """A suggestion for the first part of a path that does not exist, if anything is like it."""
+    absent = next(part for part in (path, *path.parents) if os.path.exists(part.parent))
+    try:
+        return suggestion(absent.name, os.listdir(absent.parent))
+    except OSError:
+        return ""
+
+
 def check_readable(path: Path) -> int:
     """The file's size, or an error that says why there is nothing to read."""
     try:
@@ -34,7 +43,7 @@ def check_readable(path: Path) -> int:
             remedy = "Run 'datalad get' or 'git annex get'." if "annex" in target else "Mend it."
             raise InputError(f"{path}: a broken link to {target}. {remedy}")
         if not path.exists():
-            raise InputError(f"{path}: no such file. Check the path.")
+            raise InputError(f"{path}: no such file.{nearest(path) or ' Check the path.'}")
         if not path.is_file():
             raise InputError(f"{path}: not a regular file. Name the file itself.")
         with path.open("rb") as stream:

@@ -13,7 +13,7 @@ from fsgl_cli.options.declare import Given, entries
 from fsgl_cli.options.model import Tuning
 from fsgl_cli.options.runs import SeedMaps
 from fsgl_cli.spaces.formats import anatomical_format
-from fsgl_cli.study.maps import has_maps
+from fsgl_cli.study.maps import maps_in_columns
 from fsgl_cli.study.plans.seedmap_plan import find_sources, run_finder
 
 FEWEST_TO_LOCALIZE = 19  # permutations, for a p of 0.05
@@ -45,7 +45,7 @@ def _has_runs(options: Analyze, table: Table | None) -> bool:
         return True
     if table is None or options.map_paths or options.columns:
         return False
-    return table.has("bold") and not has_maps(table)
+    return table.has("bold") and not maps_in_columns(table)
 
 
 def _chosen(**values: object) -> dict[str, Given]:
@@ -53,6 +53,11 @@ def _chosen(**values: object) -> dict[str, Given]:
         key.replace("_", "-"): Given(str(value), Path(), "analyze's default")
         for key, value in values.items()
     }
+
+
+def _maps_of(table: Table) -> dict[str, Given]:
+    each = [f"{name}={t.text}" if name else t.text for name, t in maps_in_columns(table).items()]
+    return {"images": Given([*each], Path(), "the table's maps")}
 
 
 def usual_config(options: Analyze, given: dict[str, Given], table: Table | None) -> Config:
@@ -79,6 +84,8 @@ def usual_config(options: Analyze, given: dict[str, Given], table: Table | None)
     top.pop("n-groups", None)
     if not options.has_groups and options.n_groups:
         sections["cluster-groups"] = _chosen(n_groups=options.n_groups)
+        if table and maps_in_columns(table) and not (has_runs or options.images):
+            sections["cluster-groups"] |= _maps_of(table)  # or it would look for the runs
     # In the other steps, an atlas names places. In these two it would make the mask or groups.
     for key in ("atlas", "atlas-labels"):
         if key in top:

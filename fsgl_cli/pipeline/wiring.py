@@ -20,7 +20,8 @@ from fsgl_cli.options.runs import Runs
 from fsgl_cli.options.subjects import Subjects
 from fsgl_cli.options.values import absolute
 
-_SELECTION = {"where", "require", "test-where", "test-fraction"}
+_SPLIT = {"test-where", "test-fraction"}
+_SELECTION = {"where", "require", *_SPLIT}
 _ANALYSES = ("evaluate", "localize", "compare")  # which need no fitted model
 _DEPENDENCE = ("person", "family", "site", "permute-blocks", "permute-within")
 _CANDIDATES = {"alpha", "gamma", "pair"}
@@ -97,7 +98,8 @@ class Pipeline:
         masked = "mask" in fit or steps & {"make-mask", "seedmap"}
         if ("fit" in steps or _OWN_GRAPH & top.keys()) and "fusion" not in fit and masked:
             steps.add("build-fusion")
-        if "fit" in steps and {"test-where", "test-fraction"} & fit.keys():
+        # A saved config has `test-where: []` if nobody was held out.
+        if "fit" in steps and any(fit[key].raw for key in _SPLIT & fit.keys()):
             steps.add("predict")
         return [step for step in STEPS if step in steps]
 
@@ -179,7 +181,8 @@ class Pipeline:
             *command_line,
         }:
             given.pop("seed", None)  # at the top it is seedmap's
-        if step == "localize" and not {"alpha", "pair"} & {*given, *own, *command_line}:
+        stated = {key for key, value in (given | own | command_line).items() if value.raw}
+        if step == "localize" and not {"alpha", "pair"} & stated:
             given.pop("groups", None)  # its own alpha has no group term
         for layer in (own, command_line):
             for rivals in ({"pair"}, {"alpha", "gamma"}):

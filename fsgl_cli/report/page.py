@@ -2,7 +2,6 @@
 
 import base64
 import json
-import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -100,8 +99,8 @@ class Page:
 
 def _aspect(png: bytes) -> float:
     """Within limits, so that neither of two figures side by side gets too narrow."""
-    width, height = struct.unpack(">II", png[16:24])
-    return min(max(round(float(width / height), 2), 1.5), 2.8)
+    width, height = (int.from_bytes(png[at : at + 4]) or 1 for at in (16, 20))
+    return min(max(round(width / height, 2), 1.5), 2.8)
 
 
 def write_report(

@@ -42,7 +42,7 @@ class Occupancy:
         least = max(int(np.ceil(SOME * self.n_subjects)), min(FEWEST, self.n_subjects))
         in_some, in_most = self.count >= least, self.count >= MOST * self.n_subjects
         if in_most.sum() <= SOME * in_some.sum():  # mostly zero, as lesion maps are
-            return FoundMask(in_some, f"non-zero in at least {least} of {self.n_subjects} subjects")
+            return FoundMask(in_some, f"that are non-zero in at least {least} of {self.n_subjects} subjects")
         rule = f"with data in at least {MOST:.0%} of {self.n_subjects} subjects"
         if self.negative > 0.01 * self.total.sum():
             return FoundMask(in_most, rule)

@@ -38,23 +38,22 @@ def by_name(given: Sequence[Named[Template]]) -> dict[str, Template]:
     return {item.name: item.value for item in given}
 
 
-def has_maps(table: Table) -> bool:
-    return table.has("image") or any(name.lower().startswith("image_") for name in table.header)
+def maps_in_columns(table: Table) -> dict[str, Template]:
+    if table.has("image"):
+        return {"": Template("{image}")}
+    return {c[6:]: Template(f"{{{c}}}") for c in table.header if c.lower().startswith("image_")}
 
 
 def map_templates(cohort: Cohort, given: Sequence[Named[Template]]) -> dict[str, Template]:
     table = cohort.table
     if given:
         return by_name(given)
-    if table.has("image"):
-        return {"": Template("{image}")}
-    named = {c[6:]: Template(f"{{{c}}}") for c in table.header if c.lower().startswith("image_")}
-    if not named:
+    if not (named := maps_in_columns(table)):
         raise InputError(
             f"{table.path}: no column 'image'. Say where the maps are with --images, as in "
             f"'maps/{{{cohort.id_column}}}.nii.gz'."
         )
-    if len(named) == 1:
+    if len(named) == 1 and "" not in named:
         notify(f"{table.path} has no column 'image', so 'image_{listing(named)}' is used.")
     return named
 

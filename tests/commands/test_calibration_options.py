@@ -148,3 +148,16 @@ def test_the_adjusted_gap_is_free_of_regression_to_the_mean(effect, normal):
         gaps.mean() < -4 and patients.adjusted_gap_low < 0 < patients.adjusted_gap_high
     )
     assert patients.adjusted_gap == pytest.approx(0.5 * effect, abs=2.2)
+
+
+def test_a_poorer_scanner_gives_no_group_a_gap(normal):
+    """Patients are old at the good scanner and young at the poor one, and have no effect."""
+    rng, is_poor, is_ill = np.random.default_rng(1), ROWS % 2, ROWS // 2 % 2
+    age = np.where(is_ill, rng.uniform(50, 80, 240) - 30 * is_poor, rng.uniform(20, 80, 240))
+    X = normal((240, 32)) + np.outer((age - 50) * (1 - 0.7 * is_poor), BLOCK) / 10
+    write_study(X, y=age, site=is_poor, ill=is_ill, person=ROWS // 8 * 4 + ROWS % 4)
+    fsgl(f"evaluate {FIXED} --site site --by ill --out sites")
+    found = tsv("sites/subgroups.tsv").iloc[1]
+    assert found.adjusted_gap_low < 0 < found.adjusted_gap_high
+    fsgl(f"evaluate {FIXED} --person person --within-person --by ill --out people")
+    assert "adjusted_gap" not in tsv("people/subgroups.tsv")

@@ -20,6 +20,8 @@ FEWER = {"bootstrap": 2, "permutations": 2, "repeats": 2}
 def _shortened(command, given):
     if command == "localize":
         return {"permutations": 19}
+    if command == "analyze":
+        return {k: v for k, v in SHORT_SEARCH.items() if k != "resamples"} | {"permutations": 2}
     known = entries(COMMANDS[command])
     found = {key: value for key, value in SHORT_SEARCH.items() if key in known}
     return found | {key: value for key, value in FEWER.items() if key in given}

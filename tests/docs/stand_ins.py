@@ -39,6 +39,20 @@ def lesions():
         save(f"lesions/{subject}.nii.gz", lesion, affine)
     table = table.assign(nihss=table.srs, lesion_ml=[0.064 * lesion.sum() for lesion in damaged])
     write_tsv(table[["participant_id", "nihss", "age", "lesion_ml"]], "patients.tsv")
+    return damaged
+
+
+def regions():
+    rng, table = np.random.default_rng(0), tsv("participants.tsv")
+    write_tsv(pd.DataFrame({"name": list("abcdef"), "network": list("xxxyyy")}), "regions.tsv")
+    Path("matrices").mkdir()
+    for subject, score in zip(table.participant_id, table.srs / table.srs.std(), strict=True):
+        matrix = rng.standard_normal((6, 6))
+        matrix[:3, :3] += score
+        np.savetxt(f"matrices/{subject}.tsv", matrix + matrix.T, delimiter="\t")
+    names = [f"{side}_{name}_thickness" for side in ("lh", "rh") for name in ("insula", "cuneus")]
+    thickness = {name: table.srs + rng.normal(0, table.srs.std(), len(table)) for name in names}
+    write_tsv(table.assign(**thickness), "aparc.tsv")
 
 
 def relatives_and_scans():
@@ -48,3 +62,10 @@ def relatives_and_scans():
     by_score = np.array(["warmth", "rest", "heat"])
     rank = table.srs.groupby(table.index // 3).rank(method="first").astype(int) - 1
     write_tsv(table.assign(person=table.index // 3, condition=by_score[rank]), "scans.tsv")
+
+
+def an_older_group():
+    table, rng = tsv("maps/subjects.tsv"), np.random.default_rng(0)
+    is_older = table.srs + rng.normal(0, table.srs.std(), len(table)) > table.srs.median()
+    group = np.where(is_older, "older", "younger")
+    write_tsv(table.assign(age=table.srs, group=group, image="maps/" + table.image), "brains.tsv")

@@ -18,17 +18,28 @@ PATTERNS = {
     r"_(north|south|west)\b": "_LEVEL",
     r"^(train|test|no_images_test)_(n|mse|mae|r2?|(partial_)?p|relative_loss)(?=_|$)": r"\1_SCORE",
     r"^test_within_(column|(lowest_|highest_|no_images_)?r|relative_loss)$": "test_within_SCORE",
-    r"(?<=_minus_ridge)_(low|high)": "",
+    r"(?<!SCORE)_(low|high)$": "",
     r"_hemi-[LR]": "",
     r"\.func\.gii": ".nii.gz",
 }
+# Their columns have the user's own names.
+OF_THE_USERS = [
+    "subjects",
+    "coef",
+    "weights",
+    "pattern",
+    "sparse_coef",
+    "mask",
+    "mean",
+    "parcellation",
+]
 
 
 def names_in_results():
     for marker in Path().rglob("left_out.tsv"):
         for path in marker.parent.iterdir():
             yield path.name
-            if path.suffix == ".tsv" and path.name != "subjects.tsv":
+            if path.suffix == ".tsv" and path.stem not in OF_THE_USERS:
                 yield from path.read_text().partition("\n")[0].split("\t")
             elif path.name in ("metrics.json", "model.json", "provenance.json"):
                 yield from record(path)
@@ -76,7 +87,7 @@ def test_every_guide_has_a_test():
 
 def test_the_first_analysis():
     assert dice_with_the_truth("model/coef.nii.gz") > 0.5
-    assert min(map(gain, ("test", "nested", "results/predict"))) > 0.5
+    assert min(map(gain, ("test", "results/evaluate"))) > 0.5
 
 
 def test_the_python_example_has_ten_lines(capsys):
@@ -96,44 +107,55 @@ def test_fmriprep():
     stand_ins.derivatives()
     follow("guides/fmriprep.md")
     assert len(tsv("xcp_seedmaps/subjects.tsv")) == stand_ins.N_SUBJECTS
-    assert "mean_fd" in methods_of("rest_model")
-    assert np.array_equal(load("rest/fit/mean.nii.gz"), load("rest_model/mean.nii.gz"))
-    assert gain("rest/evaluate") == gain("rest_scores")
+    assert "mean_fd" in methods_of("rest/evaluate")
 
 
 def test_maps():
     follow("guides/maps.md")
-    assert min(map(gain, ("map_scores", "new_subjects"))) > 0.5
+    assert min(map(gain, ("analysis/evaluate", "new_subjects"))) > 0.5
     assert {"ridge", "blend"} < set(tsv("comparison/comparison.tsv").method)
 
 
 def test_lesions():
-    stand_ins.lesions()
+    damaged = stand_ins.lesions()
     follow("guides/lesions.md")
-    assert np.array_equal(load("damaged.nii.gz") > 0, load("overlap.nii.gz") > 0.05)
-    assert gain("lesion_scores") > 0
+    assert np.array_equal(load("stroke/make-mask/mask.nii.gz") > 0, np.mean(damaged, 0) >= 0.05)
+    assert gain("stroke/evaluate") > 0
+
+
+def test_connectomes():
+    stand_ins.regions()
+    follow("guides/connectomes.md")
+    assert min(map(gain, ("networks/evaluate", "thickness/evaluate"))) > 0.2
 
 
 def test_sites():
     follow("guides/sites.md")
-    assert tsv("within_sites/confounds.tsv").r2[0] < 0.05
-    assert record("new_sites/metrics.json")["headline"] == "within"
+    assert tsv("within_sites/evaluate/confounds.tsv").r2[0] < 0.05
+    assert record("new_sites/evaluate/metrics.json")["headline"] == "within"
     assert record("west/metrics.json")["r"] > 0.7
 
 
 def test_families():
     stand_ins.relatives_and_scans()
     follow("guides/families.md")
-    assert "stayed within each person" in methods_of("condition_scores")
-    assert not record("family_test/provenance.json")["notices"]
-    trained = record("family_model/model.json")["n_subjects"]
-    assert trained + record("family_test/metrics.json")["n"] == len(tsv("families.tsv"))
+    assert "stayed within each person" in methods_of("conditions/evaluate")
+    assert not record("relatives/predict/provenance.json")["notices"]
+    trained = record("relatives/fit/model.json")["n_subjects"]
+    assert trained + record("relatives/predict/metrics.json")["n"] == len(tsv("families.tsv"))
 
 
 def test_diagnosis():
     follow("guides/diagnosis.md")
-    assert min(record(f"{name}/metrics.json")["auc"] for name in ("classified", "cut_test")) > 0.7
-    assert record("site_classes/metrics.json")["balanced_accuracy"] < 0.45
+    assert min(record(f"{name}/evaluate/metrics.json")["auc"] for name in ("classes", "cut")) > 0.7
+
+
+def test_brain_age():
+    stand_ins.an_older_group()
+    follow("guides/brain_age.md")
+    found = tsv("brain_age/subgroups.tsv")
+    assert found.set_index("level").intercept["older"] > 0  # they seem younger
+    assert (found.adjusted_gap_low * found.adjusted_gap_high < 0).tolist() == [True, True]
 
 
 def test_cluster():
@@ -154,5 +176,5 @@ def test_where():
 
 def test_surfaces():
     follow("guides/surfaces.md")
-    assert tsv("model/clusters.tsv").hemisphere[0] == "left"
-    assert gain("test") > 0
+    assert tsv("results/fit/clusters.tsv").hemisphere[0] == "left"
+    assert gain("results/evaluate") > 0

@@ -28,7 +28,12 @@ def test_every_parameter_and_attribute_is_described(name, study):
     X = pd.DataFrame(maps.reshape(len(maps), -1)[:, :5], columns=list("abcde"))
     model = kind(**({"lams": [2.0]} if name.endswith("CV") else {})).fit(X, table.fold % 2)
     assert {key for key in vars(model) if key.endswith("_")} == set(attributes_of(kind))
-    assert all(f"\n{key} : " in kind.__doc__ for key in vars(model))
+    assert all(f"\n{key} : " in kind.__doc__ for key in vars(model) if key[0] != "_")
+
+
+def test_the_manual_stays_short():
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+    assert sum(len(page.read_text().split()) for page in pages) <= 25_000
 
 
 def test_the_release_files_agree():

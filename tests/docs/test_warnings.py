@@ -44,7 +44,7 @@ def warnings_in_source():
 
 
 def entries():
-    return re.findall(r"^\| \*\*(.+?)\*\* \|", (ROOT / "docs/warnings.md").read_text(), re.M)
+    return re.findall(r"^- \*\*(.+?)\*\*:", (ROOT / "docs/warnings.md").read_text(), re.M)
 
 
 def quotes(entry, message):

@@ -61,6 +61,7 @@ def test_the_report_works_offline_and_text_stays_text(study):
         address = Path("out/report.html").absolute().as_uri()
         page.goto(address)
         assert HOSTILE in page.inner_text("h1")
+        page.get_by_text("Coefficient map", exact=True).click()
         assert page.locator("td", has_text=HOSTILE).count() > 0
         assert page.evaluate("[...document.images].every(i => i.naturalWidth > 100)")
         page.locator("iframe").scroll_into_view_if_needed()  # out of sight, it gets no frames

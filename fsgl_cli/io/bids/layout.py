@@ -10,6 +10,7 @@ from pathlib import Path
 from fsgl_cli.errors import InputError, counted, listing
 from fsgl_cli.io.bids import names
 from fsgl_cli.io.bids.names import entities
+from fsgl_cli.io.files import nearest
 from fsgl_cli.io.hemispheres import HEMI
 from fsgl_cli.io.tables.ids import bare_id, match_ids
 from fsgl_cli.notices import notify
@@ -31,7 +32,7 @@ _CONFOUND_TABLES = (
 
 def derivatives_root(folder: Path) -> Path:
     if not folder.is_dir():
-        raise InputError(f"{folder}: no such folder. {_FOLDERS}")
+        raise InputError(f"{folder}: no such folder.{nearest(folder)} {_FOLDERS}")
     for root in (folder / "derivatives/fmriprep", folder / "fmriprep", folder, folder / "xcp_d"):
         if any(path.is_dir() for path in root.glob("sub-*")):
             return root

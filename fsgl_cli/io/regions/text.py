@@ -15,6 +15,7 @@ from fsgl_cli.io.tables.dialects import MAX_BYTES
 
 Names = tuple[str, ...] | None
 _AFNI_MEAN = re.compile(r"^(?:NZ)?Mean_(?=.)")  # as 3dROIstats heads its columns
+_FEWEST_RISING = 6  # values, which are seldom in order by chance
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _NO_REGION = re.compile(r"|file|sub-brick|name|t|tr|time|volume|frame|index", re.IGNORECASE)
 
@@ -60,11 +61,29 @@ def _lines(path: Path) -> tuple[list[list[str]], list[list[str]]]:
     return [[name for cell in row if (name := cell.strip(" #%"))] for row in headings], rows
 
 
-def _are_labels(cells: list[str], below: list[list[str]]) -> bool:
-    """Whether these whole numbers head columns of other numbers, and are not values themselves."""
-    if not all(cell.isdecimal() for cell in cells) or len(set(cells)) < len(cells):
+def _is_rising(cells: list[str]) -> bool:
+    return len(cells) >= _FEWEST_RISING and bool(
+        np.all(np.diff([_value(c) or 0 for c in cells]) > 0)
+    )
+
+
+def _are_labels(cells: list[str], below: list[list[str]], square: bool) -> bool:
+    """Whether these are whole numbers that head columns, and are not values themselves."""
+    labels = [_value(cell) for cell in cells]
+    if len(set(labels)) < len(labels) or not all(
+        k is not None and k >= 0 and k % 1 == 0 for k in labels
+    ):
         return False
-    return any(re.search(r"[.,]\d*[1-9]", cell) for row in below[:3] for cell in row)
+    if any((_value(cell) or 0) % 1 > 0 for row in below[:3] for cell in row[-len(cells) :]):
+        return True
+    others = (_is_rising(row[-len(cells) :]) for row in below[:3])
+    return not square and _is_rising(cells) and not any(others)
+
+
+def _name(cell: str) -> str:
+    """An atlas's labels are often written as 10.0."""
+    value = _value(cell) if re.search(r"[.,]0", cell) else None
+    return f"{value:.0f}" if value is not None and value % 1 == 0 else _AFNI_MEAN.sub("", cell)
 
 
 def _has_header(rows: list[list[str]], square: bool) -> bool:
@@ -76,7 +95,7 @@ def _has_header(rows: list[list[str]], square: bool) -> bool:
     if _is_text(first[0]):  # a corner such as Node, or the first of the rows' names
         return len(rows) == width if square else not _is_text(rows[-1][0])
     is_corner = square and not first[0] and len(rows) > 1 and bool(rows[1][1:2] != [""])
-    return (is_corner and all(first[1:])) or _are_labels(first[1:], rows[1:])
+    return (is_corner and all(first[1:])) or _are_labels(first[1:], rows[1:], square)
 
 
 def _numbers(path: Path, rows: list[list[str]]) -> Array:
@@ -121,6 +140,6 @@ def read_text(path: Path, square: bool) -> NamedValues:
         _numbers(
             path, [[row[k] for k in kept] if len(row) == width else row[n_leading:] for row in rows]
         ),
-        tuple(_AFNI_MEAN.sub("", header[k]) for k in kept) if header else None,
-        tuple(row[0] for row in rows) if n_leading and (square or not header) else None,
+        tuple(_name(header[k]) for k in kept) if header else None,
+        tuple(_name(row[0]) for row in rows) if n_leading and (square or not header) else None,
     )

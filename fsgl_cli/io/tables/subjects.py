@@ -12,6 +12,7 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, Problems, counted, listing
 from fsgl_cli.io import hemispheres
+from fsgl_cli.io.files import nearest
 from fsgl_cli.io.tables.conditions import comparisons, meeting
 from fsgl_cli.io.tables.ids import bare_id, bids_label, mention_spellings
 from fsgl_cli.io.tables.layout import ROW_NAMES
@@ -166,6 +167,7 @@ class Cohort:
             return self.leave_out(np.array([bool(row) for row in absent]), "no image")
         lines = [f"{name}: {row[0]}" for name, row in zip(self.ids, absent, strict=True) if row]
         remedy = "Check the template." if all(absent) else "--skip-missing goes on without them."
+        remedy += nearest(absent[0][0]) if all(absent) else ""
         raise InputError(
             f"{self.table.path}: no image for {len(lines)} of {counted(len(self), 'subject')}. "
             f"{remedy}\n    "

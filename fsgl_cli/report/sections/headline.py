@@ -150,7 +150,7 @@ def answer(page: Page, scoring: Scoring, found: Headline, ridge: float | None = 
         page.brief += " The result is for these sites; --new-sites asks about others."
     with page.about("test"):
         page.text(page.brief)
-    error = "Brier score" if scoring.data.kind.is_classes else "squared error"
+    error = "deviance" if scoring.data.kind.is_classes else "squared error"
     rows = [{"model": "The maps", "share": f"{percent(found.error_removed)}%"}]
     if found.interval:
         rows[0]["interval"] = f"{' to '.join(map(percent, found.interval))}%"

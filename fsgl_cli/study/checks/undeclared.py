@@ -3,7 +3,7 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable
 
 from fsgl_cli.io.tables.table import Table, name_key
 from fsgl_cli.options.design import RoleOptions
@@ -22,8 +22,10 @@ def _sizes(table: Table, name: str) -> list[int]:
     return list(Counter(key for key in table.level_keys(name) if key).values())
 
 
-def undeclared_roles(table: Table, options: RoleOptions, outcome: str) -> Iterator[str]:
-    """A warning for each role. Repeated people are noticed by every analysis."""
+def warn_of_undeclared_roles(
+    table: Table, options: RoleOptions, outcome: str, notify: Callable[[str], None]
+) -> None:
+    """Repeated people are noticed by every analysis."""
     older = (*options.scan_columns, options.permute_within, options.family, options.site, outcome)
     named = {name_key(name) for name in older if name}
     keys = [name_key(name) for name in table.header]
@@ -36,7 +38,7 @@ def undeclared_roles(table: Table, options: RoleOptions, outcome: str) -> Iterat
             if name_key(name) in named or not pattern.fullmatch(name_key(name)):
                 continue
             if len(sizes := _sizes(table, name)) >= fewest and max(sizes) > 1:
-                yield (
+                notify(
                     f"The column '{name}' looks like a {role}, but has no role. {harm}. If it is "
                     f"one, stop and add --{role} {shlex.quote(name)}."
                 )

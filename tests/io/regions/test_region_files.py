@@ -69,6 +69,7 @@ MATRICES = {
     "labels.csv": lambda f: frame(LABELS, MOVED).to_csv(f),
     "labels_only_above.csv": lambda f: frame(LABELS, MOVED).to_csv(f, index=False),
     "labels_in_corner.csv": lambda f: frame(LABELS, MOVED).to_csv(f, index_label="0"),
+    "float_labels.csv": lambda f: frame(np.float64(LABELS), MOVED).to_csv(f),
     "counted.csv": lambda f: pd.DataFrame(R).to_csv(f),
     "r.txt": lambda f: frame(order=MOVED).to_csv(f, sep=" ", index_label=False, quoting=2),
     "r.csv": lambda f: pd.DataFrame(R, range(1, 6), [f"V{k}" for k in range(1, 6)]).to_csv(f),
@@ -109,6 +110,10 @@ TIME_SERIES = {
     ),
     "index.csv": lambda f: TABLE.to_csv(f),
     "counted.csv": lambda f: pd.DataFrame(SERIES).to_csv(f, index=False),
+    "float_labels.csv": lambda f: TABLE.set_axis(np.float64(LABELS)[MOVED], axis=1).to_csv(
+        f, index=False
+    ),
+    "stacked_labels.txt": lambda f: np.savetxt(f, np.vstack([LABELS, SERIES])[:, MOVED]),
     "turned.txt": lambda f: np.savetxt(f, SERIES.T),
     "turned_named.csv": lambda f: TABLE.T.to_csv(f, header=False),
     "one.npy": lambda f: np.save(f, SERIES),
@@ -134,6 +139,13 @@ def test_stacks_in_either_order_of_their_axes(n, last):
     savemat("stack.mat", {"all": saved, "age": np.arange(n)})
     for name in ("stack.npy", "stack.mat"):
         assert features(name) == pytest.approx(stack[:, *UPPER])
+
+
+def test_labels_above_whole_numbers_are_no_volume():
+    series, labels = np.random.default_rng(0).integers(900, 1000, (20, 8)), tuple(range(10, 18))
+    np.savetxt("whole.txt", np.vstack([labels, series]), "%d")
+    found = features("whole.txt", Parcellation(tuple("abcdefgh"), labels), from_series=True)
+    assert np.tanh(found[0]) == pytest.approx(np.corrcoef(series.T)[np.triu_indices(8, 1)])
 
 
 def test_flat_and_absent_regions_have_no_data():
