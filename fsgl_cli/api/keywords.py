@@ -109,6 +109,10 @@ class _PredictEvaluateAnalyze(TypedDict, total=False):
     by: "str | Sequence[str] | None"
 
 
+class _PredictAnalyze(TypedDict, total=False):
+    allow_new_levels: "bool | None"
+
+
 class _EvaluateLocalizeAnalyze(TypedDict, total=False):
     permutations: "int | None"
     stop_early: "bool | None"
@@ -134,9 +138,10 @@ class PredictKeywords(
     _FitPredictEvaluateLocalizeAnalyze,
     _FitPredictEvaluateAnalyze,
     _PredictEvaluateAnalyze,
+    _PredictAnalyze,
     total=False,
 ):
-    allow_new_levels: "bool | None"
+    pass
 
 
 class EvaluateKeywords(
@@ -168,6 +173,7 @@ class AnalyzeKeywords(
     _FitEvaluateAnalyze,
     _FitPredictEvaluateAnalyze,
     _PredictEvaluateAnalyze,
+    _PredictAnalyze,
     _EvaluateLocalizeAnalyze,
     _EvaluateAnalyze,
     total=False,

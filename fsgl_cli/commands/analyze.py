@@ -19,26 +19,21 @@ from fsgl_cli.pipeline.usual_config import FEWEST_TO_LOCALIZE, table_of, usual_c
 from fsgl_cli.pipeline.wiring import Pipeline
 from fsgl_cli.study.checks.undeclared import warn_of_undeclared_roles
 
-# CPU seconds of a permutation, roughly: a fixed part, and one for each million values of the maps.
-SECONDS_FIXED, SECONDS_PER_MILLION = 0.5, 1.0
-OTHER_WORK, SHORTEST_TEST = 15, 20  # in permutations
+# CPU seconds of one permutation, as timed on real maps: a fixed part, one for each million values
+# of the maps, and one for a thousand subjects that grows with their square.
+SECONDS_FIXED, SECONDS_PER_MILLION = 0.4, 0.9
+SECONDS_OF_A_THOUSAND = {"squared": 8, "logistic": 40}
+OTHER_WORK, SHORTEST_TEST = 8, 20  # in permutations
 MOST_CODES = 5  # so few different numbers may stand for classes
 
 
-def _minutes(plan: Plan, options: Analyze) -> str:
+def _minutes(plan: Plan, chosen: Evaluate) -> str:
     each = SECONDS_FIXED + SECONDS_PER_MILLION * plan.n_values / 1e6
-    least = min(options.permutations, SHORTEST_TEST if options.stop_early else 10**6)
-    low, high = (
-        round(
-            each * (OTHER_WORK + count) * options.repeats / (options.jobs or granted_cores()) / 60
-        )
-        for count in (least, options.permutations)
-    )
-    return (
-        counted(max(high, 1), "minute")
-        if low >= high or high < 2
-        else f"{low or 1} to {high} minutes"
-    )
+    each += SECONDS_OF_A_THOUSAND[chosen.loss] * min(plan.n_subjects**2, plan.n_values) / 1e6
+    each *= chosen.repeats * plan.n_fitted / (chosen.jobs or granted_cores()) / 60
+    counts = chosen.permutations, SHORTEST_TEST if chosen.stop_early else chosen.permutations
+    low, high = (max(round(each * (OTHER_WORK + n)), 1) for n in (min(counts), counts[0]))
+    return counted(high, "minute") if low == high else f"{low} to {high} minutes"
 
 
 def _outcome(chosen: Evaluate, is_stated: bool, table: Table | None) -> str:
@@ -51,29 +46,33 @@ def _outcome(chosen: Evaluate, is_stated: bool, table: Table | None) -> str:
     return f"{chosen.outcome} as a score (squared loss{other})"
 
 
-def _announce(pipeline: Pipeline, plan: Plan, options: Analyze, table: Table | None) -> None:
+def _announce(
+    pipeline: Pipeline, plan: Plan, of_mask: str, options: Analyze, table: Table | None
+) -> None:
     chosen = pipeline.options("evaluate", {})
     found = "find regions" if "localize" in pipeline.steps else None
     log.info(
         "Predicting %s from %s%s.",
         _outcome(chosen, options.loss is not None, table),
         plan.words.count(plan.n_features),
-        ", masked from the data" * ("make-mask" in pipeline.steps),
+        of_mask,
     )
     log.info(
         "Plan: %scross-validate, fit%s; %s%s.",
         "make seed maps, then " * ("seedmap" in pipeline.steps),
         f", {found}" if found else f" (regions need {FEWEST_TO_LOCALIZE} permutations)",
         counted(options.permutations, "permutation"),
-        "" if options.scheduler or options.cluster else f"; roughly {_minutes(plan, options)}",
+        "" if options.scheduler or options.cluster else f"; roughly {_minutes(plan, chosen)}",
     )
 
 
-def _with_mask(pipeline: Pipeline, plan: Plan) -> Plan:
-    """The mask is made first, since the time depends on its size."""
+def _with_mask(pipeline: Pipeline, plan: Plan) -> tuple[Plan, str]:
+    """The mask is made first, since the time depends on its size. Also returns words for it."""
     if "make-mask" not in pipeline.steps:
-        return plan
-    return replace(plan, n_features=run_step(pipeline.options("make-mask", {})).details["n_voxels"])
+        return plan, ""
+    made = run_step(pipeline.options("make-mask", {})).details
+    others = f" (leaving out {made['n_left_out']:,} with some data)" * bool(made["n_left_out"])
+    return replace(plan, n_features=made["n_voxels"]), f", masked from the data{others}"
 
 
 def run(options: Analyze, given: dict[str, Given], source: Config) -> tuple[Summary, list[str]]:
@@ -91,8 +90,8 @@ def run(options: Analyze, given: dict[str, Given], source: Config) -> tuple[Summ
         plan = checked(whole, pipeline, {})
         n_told = len(notices)
         with rest():
-            plan = _with_mask(pipeline, plan)
-        _announce(pipeline, plan, options, table)
+            plan, of_mask = _with_mask(pipeline, plan)
+        _announce(pipeline, plan, of_mask, options, table)
         with rest():
             done = carry_out(whole, pipeline, {})
     if (more := len(notices) - n_told) and not options.quiet:

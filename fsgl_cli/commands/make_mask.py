@@ -56,18 +56,22 @@ def _from_maps(plan: MaskPlan) -> FoundMask:
     inside = np.any([each.inside for each in found], axis=0)
     rule = " or ".join(dict.fromkeys(each.rule for each in found))
     if not inside.any():
-        raise InputError(f"{plan.source}: there are no {plan.whole.words.features} {rule}. Give a --mask.")
+        raise InputError(
+            f"{plan.source}: there are no {plan.whole.words.features} {rule}. Give a --mask."
+        )
     if isinstance(plan.whole, Volume) and inside.mean() > 0.9 and len(inside) > BOX_OF_A_BRAIN:
         notify("The maps have data nearly everywhere, so the mask may reach beyond the brain.")
-    return FoundMask(inside, rule)
+    return FoundMask(inside, rule, np.any([each.has_data for each in found], axis=0))
 
 
 def run(options: MakeMask) -> Summary:
     def make() -> Made:
         whole, atlas = plan.whole, plan.atlas
-        rule = ""
+        rule, n_left_out = "", 0
         if plan.sources:
-            inside, rule = _from_maps(plan)
+            inside, rule, has_data = _from_maps(plan)
+            if n_left_out := int(np.sum(has_data & ~inside)):
+                rule += f", which left out {n_left_out:,} that had some data"
         elif atlas is None:
             inside = whole.in_spheres(list(options.sphere), plan.source)
         else:
@@ -77,7 +81,11 @@ def run(options: MakeMask) -> Summary:
                 f"{options.atlas}: no {whole.words.feature} is selected. Lower --above."
             )
         summary = f"The mask has {whole.words.count(size)}{f', those {rule}' * bool(rule)}."
-        return whole.named_files(options.out, inside), summary, {"n_voxels": size, "rule": rule}
+        return (
+            whole.named_files(options.out, inside),
+            summary,
+            {"n_voxels": size, "n_left_out": n_left_out, "rule": rule},
+        )
 
     with collected() as notices:
         plan = plan_mask(options)

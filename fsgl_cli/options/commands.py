@@ -16,6 +16,7 @@ from fsgl_cli.options.model import (
     Maps,
     Meshed,
     Model,
+    NewLevels,
     OuterFolds,
     Regional,
     Stopping,
@@ -171,17 +172,13 @@ class Fit(Sharded, Blended, Model):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Predict(Everywhere, Decisions, Coded, ConfoundOptions, Regional, Maps):
+class Predict(Everywhere, NewLevels, Decisions, Coded, ConfoundOptions, Regional, Maps):
     """Apply a model to subjects, and score it where their outcome is known.
 
     fsgl predict --model model --subjects maps/subjects.tsv --where split=test --out predictions
     """
 
     model: Path = option(v.path, "DIR", "A folder written by fit.", MISSING)
-    allow_new_levels: bool = flag(
-        "Accept a covariate's level that training never saw, such as a new site, and give it the "
-        "mean effect."
-    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -291,7 +288,7 @@ class RunConfig(Distributed):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Analyze(Distributed, OuterFolds, ConfoundOptions, SeedMaps, Model):
+class Analyze(Distributed, NewLevels, OuterFolds, ConfoundOptions, SeedMaps, Model):
     """Go from a table and maps to one report: do the maps predict, how well, and where?
 
     fsgl analyze --subjects participants.csv --outcome srs --site site --covariates age,sex \\

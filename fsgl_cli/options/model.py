@@ -139,6 +139,14 @@ class OuterFolds:
 
 
 @dataclass(frozen=True, kw_only=True)
+class NewLevels:
+    allow_new_levels: bool = flag(
+        "Accept a covariate's level that training never saw, such as a new site, and give it the "
+        "mean effect."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class Stopping:
     stop_early: bool = flag(
         "End the permutations once so many have done as well as the real outcome that p cannot "

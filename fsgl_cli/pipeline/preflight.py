@@ -45,6 +45,7 @@ class Plan:
     n_subjects: int
     n_features: int  # of one map; 0 while the mask is still to be made
     n_maps: int
+    n_fitted: int  # one for each of several classes
     words: SpaceWords
 
     @property
@@ -58,7 +59,7 @@ class _Preflight:
             frozenset(pipeline.output(step) for step in pipeline.steps), "seedmap" in pipeline.steps
         )
         self.n_voxels, self.n_maps = 0, 1
-        self.shape = 0, 0, 1  # of the last model: subjects, features and maps
+        self.shape = 0, 0, 1, 1  # the counts of `Plan`, for the last model
         self.image_format: ImageFormat = VOLUMES  # of the model
         self.words = Volume.words
         self.learnt = Learnt()
@@ -116,7 +117,8 @@ class _Preflight:
     ) -> str:
         n = int(np.sum(~plan.is_test))
         size_of_map = self.n_voxels if self.upstream.makes_maps else self._size_of(plan.space)
-        self.shape = n, size_of_map, len(plan.sources) or self.n_maps
+        n_fitted = len(plan.columns.kind.map_levels) or 1
+        self.shape = n, size_of_map, len(plan.sources) or self.n_maps, n_fitted
         p = size_of_map * self.shape[2]
         jobs = options.jobs or granted_cores()
         if is_large(n, p):  # maps of float32, whose folds `fit` shares among its threads

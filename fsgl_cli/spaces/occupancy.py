@@ -14,6 +14,7 @@ MAP_FLOOR, RUN_FLOOR = 0.1, 0.5  # of the typical intensity, below which a place
 class FoundMask(NamedTuple):
     inside: Array
     rule: str  # as in "the voxels with data in at least 90% of 20 subjects"
+    has_data: Array  # in some subjects, so that it could bear on the outcome
 
 
 def _without_background(values: Array) -> Array:
@@ -42,13 +43,14 @@ class Occupancy:
         least = max(int(np.ceil(SOME * self.n_subjects)), min(FEWEST, self.n_subjects))
         in_some, in_most = self.count >= least, self.count >= MOST * self.n_subjects
         if in_most.sum() <= SOME * in_some.sum():  # mostly zero, as lesion maps are
-            return FoundMask(in_some, f"that are non-zero in at least {least} of {self.n_subjects} subjects")
+            rule = f"that are non-zero in at least {least} of {self.n_subjects} subjects"
+            return FoundMask(in_some, rule, in_some)
         rule = f"with data in at least {MOST:.0%} of {self.n_subjects} subjects"
         if self.negative > 0.01 * self.total.sum():
-            return FoundMask(in_most, rule)
+            return FoundMask(in_most, rule, in_some)
         # Intensities, such as grey matter or PET, fade into a rim that scaling would amplify.
         size = self.total[in_most]
         bright = self.total >= floor * (size @ size) / size.sum()
         if not bright[in_most].all():
             rule += f" and a mean of at least {floor:.0%} of the typical value"
-        return FoundMask(in_most & bright, rule)
+        return FoundMask(in_most & bright, rule, in_some)

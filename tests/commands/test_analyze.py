@@ -165,6 +165,15 @@ def test_the_mask_of_ordinary_maps(background, normal):
     assert np.array_equal(mask_of(np.where(brain, values, outside[background])), brain)
 
 
+def test_places_that_the_mask_leaves_out_are_counted(normal):
+    X = normal((40, 32))
+    X[::2, :6] = 0
+    write_study(X, score=normal(40))
+    printed = fsgl(f"{ANALYZE} --images maps.nii.gz --outcome score --out all")
+    assert "26 voxels, masked from the data (leaving out 6 with some data)" in printed
+    assert "left out 6 that had some data" in Path("all/report.html").read_text()
+
+
 def test_the_mask_of_lesions():
     lesions = np.random.default_rng(0).random((40, *SHAPE)) < 0.08
     lesions[:, 3, 3, 3] = True

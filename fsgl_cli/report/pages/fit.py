@@ -198,7 +198,10 @@ def fit_page(result: FitFindings, options: Fit) -> Page:
         inputs.seed_figures(page, painter, first.image_format, folder, record)
     with page.about("mask"):
         if rule := done.sources.mask_rule:
-            page.text(f"The mask holds the {features.words.features} {rule}. Check that it fits.")
+            page.text(
+                f"The mask holds the {features.words.features} {rule}. An effect outside it "
+                "cannot be found, so give --mask if it does not fit."
+            )
         inputs.mask_figure(page, painter, first, None if groups is None else groups[: len(first)])
     if record:
         inputs.quality_section(page, folder)

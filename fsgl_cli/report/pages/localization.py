@@ -240,7 +240,9 @@ def localize_page(result: LocalizeFindings, options: Localize) -> Page:
     page = Page(f"Where the images bear on {options.outcome}", _summary(result, level))
     n_found = len(result.table.rows)
     found = counted(n_found, "region") if n_found else "No region"
-    page.brief = f"{found} reached a corrected p of {level:g}."
+    page.brief = (
+        f"{found} reached a corrected p of {level:g}{', in a separate test' * bool(n_found)}."
+    )
     painter = result.done.features.union.painter(options.background)
     _region_section(page, painter, result)
     _meaning_section(page, result, level)
