@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 
 demo: $(VENV)/.base
 	$(BIN)/fsgl analyze --subjects sample_data/participants.tsv --mask sample_data/mask.nii.gz \
-		--bold 'func/{participant_id}_bold.nii.gz' --outcome srs --site site --covariates age \
+		--bold 'sample_data/func/{participant_id}_bold.nii.gz' --outcome srs --site site --covariates age \
 		--out demo --overwrite
 
 lint: $(VENV)/.test

@@ -56,7 +56,7 @@ def regions():
 
 
 def relatives_and_scans():
-    table = tsv("maps/subjects.tsv")[:60]
+    table = tsv("maps/subjects.tsv")[:60].drop(columns="site")
     table["image"] = "maps/" + table.image
     write_tsv(table.assign(family=table.index // 2), "families.tsv")
     by_score = np.array(["warmth", "rest", "heat"])

@@ -26,7 +26,7 @@ def test_levels_and_slopes_are_refitted_with_the_images_and_without(kind):
     y = score + age + SITE.code - 1 + noise
     y = y if kind == Continuous() else 1.0 * (y > 0)
     columns = np.column_stack([age, SITE.code[:, None] == range(3)])
-    found = WithinSetScores(kind, SITE, age[:, None]).errors(score, y)
+    found = WithinSetScores(kind, SITE, age[:, None], 1).errors(score, y)
     for errors, offset in zip(found, (score, 0), strict=True):
         fitted = offset + columns @ cp.Variable(4)
         logistic = 2 * cp.sum(cp.logistic(cp.multiply(1 - 2 * y, fitted)))
@@ -37,7 +37,7 @@ def test_levels_and_slopes_are_refitted_with_the_images_and_without(kind):
 def test_a_tiny_site_has_little_weight():
     site = Grouping("site", 1 * (np.arange(63) >= 60))
     y = np.random.default_rng(0).standard_normal(63)
-    found = WithinSetScores(Continuous(), site, np.empty((63, 0))).scores(
+    found = WithinSetScores(Continuous(), site, np.empty((63, 0)), 0).scores(
         y * (1 - 2 * site.code), y, y
     )
     assert (found["r"], found["lowest_r"]) == pytest.approx((57 / 63, -1))
