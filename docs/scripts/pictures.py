@@ -80,7 +80,9 @@ def penalties():
     y = X @ truth + 2 * rng.standard_normal(len(X))
 
     def tuned(alpha, gamma):
-        return FusedSparseGroupLassoCV(pairs=[(alpha, gamma)], **STRUCTURE).fit(X, y)
+        return FusedSparseGroupLassoCV(search="staged", pairs=[(alpha, gamma)], **STRUCTURE).fit(
+            X, y
+        )
 
     named = {
         "Lasso": (1, 1),
@@ -102,7 +104,9 @@ def patterns():
     y, level = rng.standard_normal((2, 300))
     X = np.outer(y, signal) + np.outer(1.5 * level, artefact)
     X += rng.standard_normal(X.shape)
-    model = FusedSparseGroupLassoCV(pairs=[(1, 0.5)], edges=STRUCTURE["edges"], select="1se")
+    model = FusedSparseGroupLassoCV(
+        search="staged", pairs=[(1, 0.5)], edges=STRUCTURE["edges"], select="1se"
+    )
     score = model.fit(X, y).predict(X) - y.mean()
     maps = {
         "Follows the outcome": signal,
