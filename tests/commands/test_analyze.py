@@ -102,6 +102,15 @@ def test_slips_are_refused_with_the_nearest_name(study):
     assert "--smooth is for BOLD runs" in refused(f"{ANALYZE} --outcome score --smooth 6")
 
 
+def test_reversed_predictions_are_not_called_better_than_chance(normal):
+    X, is_test = normal((80, 32)), np.arange(80) >= 50
+    write_study(X, score=X[:, 0] * (1 - 2 * is_test) + 0.1 * normal(80), test=1 * is_test)
+    fsgl(f"{ANALYZE} --images maps.nii.gz --outcome score --test-where test=1 --out all")
+    found = record("all/predict/metrics.json")["result"]
+    assert found["value"] < 0 and found["p"] < 0.05
+    assert "does not show that they do" in Path("all/predict/report.html").read_text()
+
+
 def test_a_test_set_leads_and_shapes_neither_mask_nor_groups(study):
     printed = fsgl(f"{ANALYZE} --outcome score --test-where split=test --out all")
     assert "In a test set of 10" in printed

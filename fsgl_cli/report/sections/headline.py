@@ -100,16 +100,18 @@ def sentence(scoring: Scoring, found: Headline, subject: str = "the maps", role:
     return f"{opening}, {subject} removed {share} of {_error(scoring)}{in_brackets}."
 
 
+def _beats_chance(found: Headline) -> bool:
+    """A test set's p is small for reversed predictions too."""
+    is_right_way = (found.value or 0) > 0.5 * (found.score == "auc")
+    return found.p is not None and found.p <= 0.05 and is_right_way
+
+
 def caution(scoring: Scoring, found: Headline, more: list[str]) -> list[str]:
     """No sentence or one. `more` are further clauses, of which the first is the gravest."""
     clauses, site = list(more), scoring.design.site
     is_shown = (found.interval[0] if found.interval else found.error_removed or 0) > 0
     if found.error_removed is not None and not is_shown:
-        if (
-            found.p is not None
-            and found.p <= 0.05
-            and (found.value or 0) > 0.5 * (found.score == "auc")
-        ):
+        if _beats_chance(found):
             clauses.insert(0, "the maps are related to the outcome, but may not lower the error")
         else:
             clauses.insert(0, "this does not show that the maps help")
@@ -130,7 +132,7 @@ def _verdict(scoring: Scoring, found: Headline) -> str:
         )
     if has_gain:
         return "Perhaps. The gain's interval lies above zero, but the p value does not confirm it."
-    if found.p is not None and found.p <= 0.05:
+    if _beats_chance(found):
         return (
             "Not clearly. The predictions did better than chance, but the gain over predicting "
             "without the maps may be zero."
