@@ -50,7 +50,7 @@ def _announce(
     pipeline: Pipeline, plan: Plan, of_mask: str, options: Analyze, table: Table | None
 ) -> None:
     chosen = pipeline.options("evaluate", {})
-    found = "find regions" if "localize" in pipeline.steps else None
+    no_regions = f" (regions need {FEWEST_TO_LOCALIZE} permutations)"
     log.info(
         "Predicting %s from %s%s.",
         _outcome(chosen, options.loss is not None, table),
@@ -60,7 +60,7 @@ def _announce(
     log.info(
         "Plan: %scross-validate, fit%s; %s%s.",
         "make seed maps, then " * ("seedmap" in pipeline.steps),
-        f", {found}" if found else f" (regions need {FEWEST_TO_LOCALIZE} permutations)",
+        ", find regions" if "localize" in pipeline.steps else no_regions,
         counted(options.permutations, "permutation"),
         "" if options.scheduler or options.cluster else f"; roughly {_minutes(plan, chosen)}",
     )

@@ -25,10 +25,8 @@ _SELECTION = {"where", "require", *_SPLIT}
 _ANALYSES = ("evaluate", "localize", "compare")  # which need no fitted model
 _DEPENDENCE = ("person", "family", "site", "permute-blocks", "permute-within")
 _CANDIDATES = {"alpha", "gamma", "pair"}
-_OWN_GRAPH = {
-    "neighbours",
-    "within",
-}  # without them, build-fusion only writes what a fit uses anyway
+# Without these, build-fusion only writes what a fit uses anyway.
+_OWN_GRAPH = {"neighbours", "within"}
 _FROM_FIT = {
     "make-mask": {*entries(Maps), "random-seed"},
     "seedmap": {*entries(Subjects), "mask"} - {"where"},
@@ -175,13 +173,10 @@ class Pipeline:
             given = self._with_links(step, given, {*own, *command_line}, linked)
         if step == "cluster-groups" and self._permutes_within_known_sites():
             given.pop("permute-within", None)  # it would have to guess, and might split otherwise
-        if step != "seedmap" and not {"connectomes", "region-series"} & {
-            *given,
-            *own,
-            *command_line,
-        }:
+        layered = given | own | command_line
+        if step != "seedmap" and not {"connectomes", "region-series"} & layered.keys():
             given.pop("seed", None)  # at the top it is seedmap's
-        stated = {key for key, value in (given | own | command_line).items() if value.raw}
+        stated = {key for key, value in layered.items() if value.raw}
         if step == "localize" and not {"alpha", "pair"} & stated:
             given.pop("groups", None)  # its own alpha has no group term
         for layer in (own, command_line):

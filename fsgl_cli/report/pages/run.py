@@ -18,12 +18,7 @@ _ORDER = (
     "Nested cross-validation",
     "Comparison",
 )
-PREDICT, HOW_WELL, WHERE, WRONG = QUESTIONS = (
-    "Do the maps predict?",
-    "How well?",
-    "Where?",
-    "What could be wrong?",
-)
+QUESTIONS = ("Do the maps predict?", "How well?", "Where?", "What could be wrong?")
 _PARAGRAPHS = {"fit": "The final model was fitted to all the training subjects."}
 Block = dict[str, Any]
 

@@ -136,9 +136,7 @@ class RegionalTables(RegionFormat):
         assert self.regions is not None
         return [
             f"The features were {counted(len(self.regions), 'regional measure')} from the table.",
-            f"Neighbouring regions {self.regions.neighbours_from}.",
-            f"Each of the {len(self.regions.network_codes[0])} networks was a group, and the "
-            f"networks {self.regions.networks_from}.",
+            *self.regions.methods("Each"),
         ]
 
 

@@ -114,9 +114,7 @@ class Connectomes(RegionFormat):
         seeds = f", of which those of {in_prose(self.seeds)} were kept" * bool(self.seeds)
         return [
             f"The features were {values} between {counted(len(self.regions), 'region')}{seeds}.",
-            f"Neighbouring regions {self.regions.neighbours_from}.",
-            f"Each pair of the {len(self.regions.network_codes[0])} networks was a group, and the "
-            f"networks {self.regions.networks_from}.",
+            *self.regions.methods("Each pair"),
         ]
 
 

@@ -129,6 +129,14 @@ class Parcellation:
             names.sort(key=lambda name: (len(name), name))
         return names, np.array([names.index(name) for name in networks])
 
+    def methods(self, each_group: str) -> list[str]:
+        """Where the neighbours and the networks came from."""
+        return [
+            f"Neighbouring regions {self.neighbours_from}.",
+            f"{each_group} of the {len(self.network_codes[0])} networks was a group, and the "
+            f"networks {self.networks_from}.",
+        ]
+
     def as_table(self) -> bytes:
         beside: list[list[str]] = [[] for _ in self.names]
         for first, second in () if self.neighbours is None else self.neighbours:
