@@ -44,6 +44,7 @@ CURVED_BUDGET = 40  # iterations in which ADMM usually solves a warm, curved poi
 CONSIDER_AFTER, CONSIDER_GROWTH = 8, 1.3  # counting the levels costs about an iteration
 FORESIGHT = 0.5, 5  # the work ahead is trusted within these multiples of the work done
 POLISH_MARGIN = 2  # costs are only known to within this factor
+LONGEST_POLISHED_STEP = 0.5  # a ratio of lambdas; further down, the last levels are too few
 WARM_POLISH_MARGIN = 3  # wider, since giving up also loses ADMM's scale
 
 
@@ -94,6 +95,7 @@ class _Path:
 
     def _solve(self, lam: float, tol: float, limit: int) -> tuple[Candidate, float]:
         self.polisher.spent = 0.0
+        self.polishing &= lam > LONGEST_POLISHED_STEP * self.history[-1].lam
         self._extrapolate(lam)
         found = self._keep_polishing(lam, tol, limit) if self.polishing else None
         best, gap = found or self._iterate(lam, tol, limit)
