@@ -72,9 +72,12 @@ def score_held_out(
     errors = refitted if scoring.is_within else pooled
     ranked = [Predicted(found.predicted, found.image_score, without, found.observed)]
     interval = intervals["within_" * scoring.is_within + "relative_loss"]
+    headline = scoring.headline(errors, ranked, interval, scores.get("partial_p", scores.get("p")))
+    if not found.image_score.any():  # "0 to 0%" would read as proof that the maps hold nothing
+        headline = replace(headline, interval=None)
     return HeldOut(
         scoring,
-        scoring.headline(errors, ranked, interval, scores.get("partial_p", scores.get("p"))),
+        headline,
         scores,
         without_p(kind.scores(without, found.observed)),
         _ratio(*pooled),

@@ -11,6 +11,7 @@ import yaml
 import fsgl_cli
 from tests.helpers import (
     AFFINE,
+    DATA,
     PUBLIC,
     SHAPE,
     contents,
@@ -109,6 +110,15 @@ def test_reversed_predictions_are_not_called_better_than_chance(normal):
     found = record("all/predict/metrics.json")["result"]
     assert found["value"] < 0 and found["p"] < 0.05
     assert "does not show that they do" in Path("all/predict/report.html").read_text()
+
+
+def test_an_empty_model_gets_no_interval_in_a_test_set(study):
+    fsgl(f"fit {DATA} --where split=train --pair 1,1 --lambda 1e6 --out empty")
+    said = fsgl("predict --model empty --subjects subjects.tsv --where split=test --out tested")
+    assert "removed none of the error" in said
+    assert "selected no voxels" in said
+    assert "interval" not in said
+    assert record("tested/metrics.json")["result"]["interval"] is None
 
 
 def test_a_test_set_leads_and_shapes_neither_mask_nor_groups(study):

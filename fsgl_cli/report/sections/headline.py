@@ -138,8 +138,8 @@ def _verdict(scoring: Scoring, found: Headline) -> str:
             "without the maps may be zero."
         )
     return (
-        "This study does not show that they do. That is no proof that they cannot, for the upper "
-        "end of the interval says how large a gain could have been missed."
+        "This study does not show that they do. That is no proof that they cannot, for the result "
+        "describes this model, and more subjects might train a better one."
     )
 
 
