@@ -13,7 +13,7 @@ from fsgl_cli.options.declare import Given, entries
 from fsgl_cli.options.model import Tuning
 from fsgl_cli.options.runs import SeedMaps
 from fsgl_cli.spaces.formats import anatomical_format
-from fsgl_cli.study.maps import maps_in_columns
+from fsgl_cli.study.maps import has_only_runs, maps_in_columns
 from fsgl_cli.study.plans.seedmap_plan import find_sources, run_finder
 
 FEWEST_TO_LOCALIZE = 19  # permutations, for a p of 0.05
@@ -43,9 +43,7 @@ def _has_runs(options: Analyze, table: Table | None) -> bool:
         if options.map_paths or options.columns:
             raise InputError("Give runs with --bold or --bids, or else maps, but not both.")
         return True
-    if table is None or options.map_paths or options.columns:
-        return False
-    return table.has("bold") and not maps_in_columns(table)
+    return table is not None and not (options.map_paths or options.columns) and has_only_runs(table)
 
 
 def _chosen(**values: object) -> dict[str, Given]:

@@ -44,6 +44,10 @@ def maps_in_columns(table: Table) -> dict[str, Template]:
     return {c[6:]: Template(f"{{{c}}}") for c in table.header if c.lower().startswith("image_")}
 
 
+def has_only_runs(table: Table) -> bool:
+    return table.has("bold") and not maps_in_columns(table)
+
+
 def map_templates(cohort: Cohort, given: Sequence[Named[Template]]) -> dict[str, Template]:
     table = cohort.table
     if given:

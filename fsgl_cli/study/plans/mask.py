@@ -47,9 +47,7 @@ def _sources(
 ) -> tuple[list[maps.MapSource], bool]:
     """The training subjects' maps, or else each subject's first run."""
     cohort = None if options.bids or options.bold else read_cohort(options)
-    if cohort and (
-        options.images or maps.maps_in_columns(cohort.table) or not cohort.table.has("bold")
-    ):
+    if cohort and (options.images or not maps.has_only_runs(cohort.table)):
         cohort = training_cohort(cohort, options, options.random_seed, True)
         templates = maps.map_templates(cohort, options.images)
         cohort = cohort.with_files(templates.values(), options.skip_missing)
