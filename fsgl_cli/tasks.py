@@ -1,7 +1,7 @@
 """What long work looks like to those who cut it up: a function, shared data and items."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -65,10 +65,11 @@ def in_process(task: Task, shared: Any, items: Sequence[Any], label: str) -> lis
 
 
 class Batches(NamedTuple):
-    """Runs of `size` items that need the same data, which is too large for each worker to copy."""
+    """Items with one `key` need the same data, which is too large for each worker to copy."""
 
-    size: int
-    get_ready: Callable[[Any], None]  # builds that data, given an item of the run
+    key: Callable[[Any], Hashable]
+    get_ready: Callable[[Any], None]  # builds that data, given one of the items
+    fewest_workers: int = 0  # that must be forked for it to pay; with 0, threads share it
 
 
 class Stops(NamedTuple):

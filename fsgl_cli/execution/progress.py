@@ -3,8 +3,10 @@
 import logging
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from statistics import fmean
 
 from fsgl_cli.notices import is_brief, log
 
@@ -12,26 +14,26 @@ LINE_SECONDS, BRIEF_LINE_SECONDS = 10, 300
 
 
 class Pace:
-    """The time that is left, from how long the usual tasks have taken so far."""
+    """The time that is left, from how long the usual and the unusual tasks have taken so far."""
 
-    def __init__(self, n_usual: int, at_once: int | None, may_end_early: bool) -> None:
+    def __init__(self, is_usual: list[bool], at_once: int | None, may_end_early: bool) -> None:
         """On a cluster, the number of tasks that run `at_once` shows only as they finish."""
-        self.n_left, self.at_once, self.may_end_early = n_usual, at_once, may_end_early
+        self.left, self.at_once, self.may_end_early = Counter(is_usual), at_once, may_end_early
         self.start, self.busy = time.monotonic(), 0.0
-        self.times: list[float] = []
+        self.times: dict[bool, list[float]] = {True: [], False: []}
 
     def note(self, seconds: float, is_usual: bool) -> None:
         self.busy += seconds
-        if is_usual:
-            self.times.append(seconds)
-            self.n_left -= 1
+        self.times[is_usual].append(seconds)
+        self.left[is_usual] -= 1
 
     @property
     def seconds_left(self) -> float | None:
-        if not self.times or not self.n_left:
+        if not (usual := self.times[True]) or not self.left.total():
             return None
+        work = sum(n * fmean(self.times[kind] or usual) for kind, n in self.left.items())
         at_once = self.at_once or max(self.busy / (time.monotonic() - self.start), 1.0)
-        return sum(self.times) / len(self.times) * self.n_left / min(at_once, self.n_left)
+        return work / min(at_once, self.left.total())
 
     def __str__(self) -> str:
         if (left := self.seconds_left) is None:

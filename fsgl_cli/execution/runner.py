@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fsgl_cli.errors import InputError, Problems
+from fsgl_cli.execution.batches import grouped, in_threads, pays
 from fsgl_cli.execution.cluster import DaskWorkers
 from fsgl_cli.execution.cores import granted_cores
 from fsgl_cli.execution.entries import load, store
@@ -15,7 +16,6 @@ from fsgl_cli.execution.keys import key_of
 from fsgl_cli.execution.local import LocalWorkers, dealt
 from fsgl_cli.execution.progress import Pace, progress
 from fsgl_cli.execution.running_sum import Checkpoint, RunningSum
-from fsgl_cli.execution.threads import in_threads
 from fsgl_cli.options.running import Everywhere
 from fsgl_cli.tasks import Items, Result, Stops, Task, call
 
@@ -85,7 +85,7 @@ class TaskRunner:
         todo = [(k, items[k]) for k in share if finished_result(k) is None]
         problems, stops, start = Problems(), advised.stops or Stops([], bool), 0
         at_once = self.jobs if isinstance(self.workers, LocalWorkers) else None
-        pace = Pace(sum(k not in advised.unusual for k, _ in todo), at_once, bool(stops.ends))
+        pace = Pace([k not in advised.unusual for k, _ in todo], at_once, bool(stops.ends))
         with progress(label, len(share), len(share) - len(todo), pace) as advance:
             for end in [*(end for end in stops.ends if end < len(items)), len(items)]:
                 some, start = [(k, item) for k, item in todo if start <= k < end], end
@@ -119,10 +119,18 @@ class TaskRunner:
         self, task: Task, shared: Any, key: str, todo: list[tuple[int, Any]], advised: Items
     ) -> Generator[tuple[tuple[int, Result | InputError], float], None, None]:
         work = partial(_timed_attempt, task)
-        if todo and advised.batches and isinstance(self.workers, LocalWorkers):
-            yield from in_threads(partial(work, shared), todo, advised.batches, self.jobs)
-        elif todo:
-            yield from self.workers.run(work, shared, key, todo)
+        batches, workers = advised.batches, self.workers
+        if not todo:
+            return
+        if batches and isinstance(workers, LocalWorkers) and not batches.fewest_workers:
+            yield from in_threads(partial(work, shared), todo, batches, self.jobs)
+        elif batches and isinstance(workers, LocalWorkers) and pays(todo, batches, self.jobs):
+            for batch in grouped(todo, batches):
+                workers.close()  # those forked next inherit the batch's data
+                batches.get_ready(batch[0][1])
+                yield from workers.run(work, shared, key, batch)
+        else:
+            yield from workers.run(work, shared, key, todo)
 
     def add_up(
         self, task: Task, shared: Any, items: Sequence[Any], label: str, total: RunningSum

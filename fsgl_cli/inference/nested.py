@@ -16,6 +16,7 @@ from fsgl_cli.inference.outer_folds import (
     OuterFold,
     RealFold,
     nested_task,
+    shared_folds,
 )
 from fsgl_cli.inference.stopping import NEVER, StoppingRule
 from fsgl_cli.inference.within import WithinSetScores
@@ -125,6 +126,7 @@ def _items(nested: NestedCV, permutations: int, rule: StoppingRule) -> Items:
         return -np.array([relative_loss(_errors_in(folds), within) for folds in each])
 
     items.stops = rule.stops([size * look for look in looks], statistics)
+    items.batches = shared_folds(nested)
     items.unusual = frozenset(
         k for k, at in enumerate(items) if permutations and not at.permutation
     )

@@ -1,5 +1,6 @@
 """One outer fold, whose model is trained as if its subjects did not exist."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -16,9 +17,10 @@ from fsgl_cli.model.dataset import Dataset, Phenotypes
 from fsgl_cli.model.linear import Prediction, without_images
 from fsgl_cli.model.spec import RIDGE, RIDGES, ModelSpec
 from fsgl_cli.model.tuning.paths import FitSetup
+from fsgl_cli.model.tuning.prepared import fewest_to_share
 from fsgl_cli.model.tuning.trained import Trained
-from fsgl_cli.model.tuning.training import prepare, train, tune_and_fit
-from fsgl_cli.tasks import Result, single_threaded
+from fsgl_cli.model.tuning.training import prepare, train, tune_and_fit, with_all_folds
+from fsgl_cli.tasks import Batches, Result, single_threaded
 
 MANY_UNITS, MANY_OF_A_CLASS = 100, 40
 
@@ -143,13 +145,37 @@ class RealFold(NamedTuple):
         )
 
 
+def _split(
+    nested: NestedCV, data: Dataset, at: OuterFold, validate: bool
+) -> tuple[Dataset, Array, list[Split]]:
+    """The training set, the held-out rows and the tuning folds."""
+    rows, held_out = nested.folds.outer_splits(data, at.repeat)[at.fold]
+    training, needed = data.subset(rows), nested.spec.needs_folds or validate
+    return training, held_out, nested.folds.inner_splits(training, needed, at.repeat)
+
+
+def shared_folds(nested: NestedCV) -> Batches | None:
+    """Has an outer fold and its tuning folds prepared once, for all outcomes and all workers."""
+    folds, data = nested.folds, nested.data
+    n_values = len(folds.outer_splits(data)[0][0]) * data.X.shape[1]
+    fewest = fewest_to_share(folds.inner * nested.spec.needs_folds, n_values)
+    if folds.stratified or fewest is None:
+        return None
+
+    def get_ready(at: OuterFold) -> None:
+        nested.last.clear()
+        with single_threaded(), suppress(DataError):  # the tasks meet it too, and report it
+            training, _, splits = _split(nested, data, at, nested.case is not None)
+            nested.last.append(with_all_folds(training, nested.spec, splits))
+
+    return Batches(lambda at: (at.repeat, at.fold), get_ready, fewest)
+
+
 def _fitted(
     nested: NestedCV, data: Dataset, at: OuterFold, validate: bool
 ) -> tuple[Trained, FoldErrors, Prediction, Array]:
     """With the held-out subjects' predictions, with images and without."""
-    rows, held_out = nested.folds.outer_splits(data, at.repeat)[at.fold]
-    training, errors = data.subset(rows), data.kind.errors
-    splits = nested.folds.inner_splits(training, nested.spec.needs_folds or validate, at.repeat)
+    (training, held_out, splits), errors = _split(nested, data, at, validate), data.kind.errors
     with single_threaded():
         setup = prepare(training, nested.spec, splits, next(iter(nested.last), None))
         nested.last[:] = [setup]

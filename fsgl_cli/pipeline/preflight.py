@@ -11,7 +11,7 @@ from fsgl_cli.execution.cores import granted_cores
 from fsgl_cli.inference.localization.ensemble import N_PAIRS
 from fsgl_cli.model.covariates import learn_codings
 from fsgl_cli.model.preparation.pipeline import is_large
-from fsgl_cli.model.tuning.prepared import KeptFolds
+from fsgl_cli.model.tuning.prepared import KeptFolds, fewest_to_share
 from fsgl_cli.options.commands import COMMANDS
 from fsgl_cli.options.declare import Given, entries
 from fsgl_cli.pipeline.wiring import Pipeline
@@ -113,19 +113,23 @@ class _Preflight:
         options: Any,
         n_paths: int,
         unit: str = "path",
+        in_threads: bool = False,
         shares_folds: bool = False,
     ) -> str:
+        """`in_threads` and `shares_folds` say how the work on large maps is shared out."""
         n = int(np.sum(~plan.is_test))
         size_of_map = self.n_voxels if self.upstream.makes_maps else self._size_of(plan.space)
         n_fitted = len(plan.columns.kind.map_levels) or 1
         self.shape = n, size_of_map, len(plan.sources) or self.n_maps, n_fitted
         p = size_of_map * self.shape[2]
-        jobs = options.jobs or granted_cores()
-        if is_large(n, p):  # maps of float32, whose folds `fit` shares among its threads
-            size = PROCESS_BYTES + 4 * n * p + 6 * n * p * (1 if shares_folds else jobs)
-        else:
-            n_kept = KeptFolds(getattr(options, "folds", 0), n * p).room or 1
-            size = PROCESS_BYTES + 8 * n * p + jobs * (PROCESS_BYTES + 10 * n * p * n_kept)
+        jobs, n_folds = options.jobs or granted_cores(), getattr(options, "folds", 0)
+        of_maps, of_fold = (4, 6) if is_large(n, p) else (8, 10)  # bytes a value
+        n_held = jobs * (KeptFolds.within_budget(n_folds, n * p).room or 1)
+        if in_threads and is_large(n, p):
+            jobs = n_held = 1
+        elif shares_folds and jobs >= (fewest_to_share(n_folds, n * p) or np.inf):
+            n_held = n_folds + 1
+        size = (1 + jobs) * PROCESS_BYTES + n * p * (of_maps + of_fold * n_held)
         return (
             f"{counted(n, 'training subject')}, {self.words.count(p)}, "
             f"{'up to ' * (unit == 'path')}{counted(n_paths, unit)}; {_memory(size)}"
@@ -140,7 +144,7 @@ class _Preflight:
             plan.inputs,
             options,
             len(plan.splits) * len(plan.spec.methods) + 1,
-            shares_folds=not options.bootstrap,
+            in_threads=not options.bootstrap,
         )
 
     def predict(self, options: Any) -> str:
@@ -170,9 +174,9 @@ class _Preflight:
     def evaluate(self, options: Any) -> str:
         plan = plan_evaluate(options, self.upstream)
         outer = len(plan.folds.items(plan.inputs.subjects, range(1))) * (options.permutations + 1)
-        return self._model(
-            plan.inputs, options, outer * (options.folds * len(plan.spec.methods) + 1)
-        )
+        n_paths = outer * (options.folds * len(plan.spec.methods) + 1)
+        shares_folds = not plan.folds.stratified and options.permutations > 0
+        return self._model(plan.inputs, options, n_paths, shares_folds=shares_folds)
 
     def localize(self, options: Any) -> str:
         plan = plan_localize(options, self.upstream)

@@ -14,6 +14,7 @@ from fsgl_cli.solver.jit import kernel
 
 CACHED_VALUES = 16_384  # of the matrix, which stay in the cache for a second product
 BLOCK_VALUES = 2**22  # of a float32 matrix, which are held in float64 at once
+SCALED_ROWS = 1024  # at a time, so that their scaled copy is used while it is in the cache
 LARGEST_EVD = 32_000  # beyond it, that driver's workspace would overflow 32 bits
 RANK_TOL = 1e-14  # smaller eigenvalues, relative to the largest, are rounding error
 
@@ -84,6 +85,10 @@ class DesignMatrix:
         self.voxels = np.require(voxels, np.float32 if single else np.float64, ["C", "W"])
         self.n_voxels, self.n_subjects = self.voxels.shape
 
+    def get_ready(self) -> None:
+        """Build now what all paths need, so that threads or forked workers share one copy."""
+        _ = self.rounded, self.metric
+
     def blocks(self, chosen: Array | None = None) -> Iterator[Array]:
         """The rows of all voxels, or of those with the `chosen` indices, in float64."""
         step = max(1, BLOCK_VALUES // self.n_subjects)
@@ -106,6 +111,23 @@ class DesignMatrix:
         if self.voxels.dtype == np.float64:
             return np.asarray(self.voxels @ residual)
         return _products(self.voxels, np.zeros(self.n_voxels), residual)[1]
+
+    def _runs(self) -> Iterator[tuple[slice, Array]]:
+        start = 0
+        for rows in self.blocks():
+            yield slice(start, start + len(rows)), rows
+            start += len(rows)
+
+    def fitted_of_each(self, coefs: Array) -> Array:
+        """X b for each row b, in one pass over the matrix."""
+        return np.asarray(sum(coefs[:, run] @ rows for run, rows in self._runs()))
+
+    def correlations_of_each(self, residuals: Array) -> Array:
+        """X' r for each row r, in one pass over the matrix."""
+        found = np.empty((len(residuals), self.n_voxels))
+        for run, rows in self._runs():
+            np.matmul(residuals, rows.T, out=found[:, run])
+        return found
 
     @cached_property
     def squared_norms(self) -> Array:
@@ -177,10 +199,10 @@ class ScaledDesignMatrix(DesignMatrix):
         self.scale = scale
 
     def blocks(self, chosen: Array | None = None) -> Iterator[Array]:
-        left = self.scale if chosen is None else self.scale[chosen]
-        for rows in super().blocks(chosen):
-            yield left[: len(rows), None] * rows
-            left = left[len(rows) :]
+        for start in range(0, self.n_voxels if chosen is None else len(chosen), SCALED_ROWS):
+            run = slice(start, start + SCALED_ROWS)
+            rows = run if chosen is None else chosen[run]
+            yield self.scale[rows, None] * self.voxels[rows]
 
     def fitted(self, coef: Array) -> Array:
         return super().fitted(self.scale * coef)

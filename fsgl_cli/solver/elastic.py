@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.solver.design_matrix import DesignMatrix, ScaledDesignMatrix
+from fsgl_cli.solver.design_matrix import DesignMatrix, Metric, ScaledDesignMatrix
 from fsgl_cli.solver.losses import Loss
 from fsgl_cli.solver.newton_systems import Factorised, Iterative
 from fsgl_cli.solver.problem import Solution
@@ -125,22 +125,20 @@ def ridge_path(
     loss: Loss, lams: Iterable[float], freedom: Array | None = None
 ) -> Iterator[Solution]:
     """The penalty is lam * sum(b^2 / freedom). A voxel with no freedom stays at zero."""
-    design, scale, path = loss.design, np.ones(1), [float(lam) for lam in lams]
-    if freedom is not None:
-        scale = np.sqrt(freedom)
-        design = ScaledDesignMatrix(design, scale)
+    path = [float(lam) for lam in lams]
+    design = loss.design if freedom is None else ScaledDesignMatrix(loss.design, np.sqrt(freedom))
     direct = loss.quadratic and not loss.free.size and min(design.voxels.shape) <= MANY_SUBJECTS
     found = (_least_squares_ridge if direct else _newton_ridge)(loss, design, path)
     duals = np.array([each[0] for each in found])
-    coefs, fitted = [], np.zeros_like(duals)
-    for rows in design.blocks():  # one pass over the matrix serves every lambda
-        coefs.append(duals @ rows.T)
-        if loss.free.size:
-            fitted += coefs[-1] @ rows
-    for lam, coef, fit, (_, objective, gap, n) in zip(
-        path, np.hstack(coefs), fitted, found, strict=True
-    ):
-        yield _solution(loss, lam, scale * coef, fit, objective, gap, n)
+    coefs = loss.design.correlations_of_each(duals)
+    if freedom is not None:
+        coefs *= freedom
+    if direct or not _has_many_subjects(design):
+        fitted = np.array([Metric(*design.spectrum, 0.0).times(dual) for dual in duals])
+    else:
+        fitted = loss.design.fitted_of_each(coefs)
+    for lam, coef, fit, (_, objective, gap, n) in zip(path, coefs, fitted, found, strict=True):
+        yield _solution(loss, lam, coef, fit, objective, gap, n)
 
 
 def elastic_net_path(loss: Loss, l1_share: float, lams: Iterable[float]) -> Iterator[Solution]:

@@ -92,9 +92,9 @@ def test_folds_that_are_not_stratified_do_not_pull_the_headline_below_chance(nor
 
 
 def test_the_time_left_ignores_the_real_outcomes_slow_folds():
-    pace = Pace(n_usual=1002, at_once=2, may_end_early=True)
+    pace = Pace([False] * 5 + [True] * 1002, at_once=2, may_end_early=True)
     pace.note(60.0, is_usual=False)
     assert str(pace) == ""
     pace.note(1.0, True)
     pace.note(2.0, True)
-    assert (pace.seconds_left, str(pace)) == (750, "up to about 12 min left")
+    assert (pace.seconds_left, str(pace)) == (870, "up to about 14 min left")

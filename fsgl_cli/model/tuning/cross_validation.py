@@ -26,11 +26,11 @@ def fold_path(setup: FitSetup, item: FoldPath) -> Result:
     train, test = item.split
     fitter = setup.fitter(train)
     held_out, stacked = fitter.training.held_out(setup.data, test), setup.data.kind.stacked
-    points = []
-    for solution in fitter.path(item.method, item.lams, item.tol):
+    points, solutions = [], list(fitter.path(item.method, item.lams, item.tol))
+    scores = held_out.fitted_of_each(np.vstack([solution.coef for solution in solutions]))
+    for solution, score in zip(solutions, np.split(scores, len(solutions)), strict=True):
         baseline = fitter.training.baseline(solution.free_coef)
-        score = stacked([held_out.fitted(coef) for coef in np.atleast_2d(solution.coef)])
-        found = prediction(baseline, score, setup.data, test)
+        found = prediction(baseline, stacked(list(score)), setup.data, test)
         points.append(
             {
                 "predicted": found.predicted,
@@ -94,7 +94,7 @@ def cross_validate(
     each = [
         FoldPath(s, method, tuple(lams.tolist()), tol) for s in splits for method, lams in paths
     ]
-    items = setup.fold_items(each, splits, again)
+    items = setup.fold_items(each, again)
     results = run(fold_path, setup, items, "More candidates" if again else "Cross-validation")
     curves, sizes = [], tuple(len(test) for _, test in splits)
     rows = np.concatenate([test for _, test in splits])

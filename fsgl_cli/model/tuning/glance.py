@@ -31,7 +31,7 @@ def fold_glance(setup: FitSetup, item: FoldGlance) -> Result:
 
 def glance(setup: FitSetup, methods: list[Method], splits: list[Split], run: Runner) -> list[Array]:
     """Scores of the held-out subjects, fold after fold, for each direction of each pair."""
-    items = setup.fold_items([FoldGlance(s, m) for s in splits for m in methods], splits, True)
+    items = setup.fold_items([FoldGlance(s, m) for s in splits for m in methods], True)
     results = run(fold_glance, setup, items, "Other pairs")
     return [
         scores

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.design.folds import Split
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.linear import LinearModel
 from fsgl_cli.model.preparation.pipeline import is_large
@@ -58,13 +57,14 @@ class FitSetup:
             self._last = Fitter(TrainingSet(data, maps), self)
         return self._last
 
-    def fold_items(self, items: list[Any], splits: list[Split], again: bool) -> Items:
+    def fold_items(self, items: list[Any], again: bool) -> Items:
         """Tasks that come fold after fold. `again` marks the few of a later stage."""
         advised = Items(items)
         advised.undivided = again
         if self.is_large:
             advised.batches = Batches(
-                len(items) // len(splits), lambda item: self.fitter(item.split[0]).get_ready()
+                lambda item: item.split[0].tobytes(),
+                lambda item: self.fitter(item.split[0]).training.design.get_ready(),
             )
         return advised
 
@@ -105,10 +105,6 @@ class Fitter:
     def __init__(self, training: TrainingSet, setup: FitSetup) -> None:
         self.training, self.structure = training, setup.layout.structure
         self.solver, self.pilot = setup.solver, setup.pilot
-
-    def get_ready(self) -> None:
-        """Build now what all paths need, so that threads or forked workers share one copy."""
-        _ = self.training.design.rounded, self.training.design.metric
 
     def ridge_coef(self, lam: float) -> Array:
         return next(self.path(RIDGE, [lam], 0.0)).coef

@@ -9,6 +9,17 @@ from fsgl_cli.model.preparation.step import PreparationOptions
 from fsgl_cli.solver.design_matrix import DesignMatrix
 
 KEPT_VALUES = 2**26  # of all the folds that one process keeps; with their rounded copies, 670 MB
+SHARED_VALUES = 6 * KEPT_VALUES  # of those kept once for all workers; mostly float32, so 2.5 GB
+
+
+def fewest_to_share(n_folds: int, n_values: int) -> int | None:
+    """The workers for whom one copy of all folds is worth its memory. None if each keeps its own.
+
+    Beyond the budget, that is when their single folds would take more.
+    """
+    if KeptFolds.within_budget(n_folds, n_values).room:
+        return None
+    return 1 if (n_folds + 1) * n_values <= SHARED_VALUES else n_folds + 1
 
 
 class HeldOutMaps:
@@ -36,9 +47,13 @@ class PreparedMaps:
 class KeptFolds:
     """The maps that were prepared last: those of a training set and its folds, if they fit."""
 
-    def __init__(self, n_folds: int = 0, n_values: int = 0) -> None:
-        self.room = n_folds + 1 if 0 < (n_folds + 1) * n_values <= KEPT_VALUES else 0
+    def __init__(self, room: int = 0) -> None:
+        self.room = room
         self._kept: dict[bytes, PreparedMaps] = {}
+
+    @classmethod
+    def within_budget(cls, n_folds: int, n_values: int) -> "KeptFolds":
+        return cls(n_folds + 1 if (n_folds + 1) * n_values <= KEPT_VALUES else 0)
 
     def __getstate__(self) -> dict[str, object]:
         return {"room": self.room, "_kept": {}}

@@ -28,7 +28,7 @@ def prepare(
     `like` is the setup of another outcome of the same maps, which lends what still holds.
     """
     layout = Layout.of(data, like.layout if like else None)
-    kept = KeptFolds(len(splits), len(data.rows) * len(layout.columns))
+    kept = KeptFolds.within_budget(len(splits), len(data.rows) * len(layout.columns))
     if like and np.array_equal(like.data.rows, data.rows):
         kept = like.kept
     elif like:
@@ -50,6 +50,17 @@ def prepare(
     return setup.with_pilot(
         Pilot(ridge_lambda, np.apply_along_axis(weight_scale, -1, coef), shared)
     )
+
+
+def with_all_folds(data: Dataset, spec: ModelSpec, splits: list[Split]) -> FitSetup:
+    """A setup for `prepare` to borrow from, with every fold prepared, however large."""
+    layout, kept = Layout.of(data), KeptFolds(len(splits) + 1)
+    kept.of(data, layout.columns, spec.preparation).design.get_ready()
+    for train, test in splits:
+        maps = kept.of(data.subset(train), layout.columns, spec.preparation)
+        maps.design.get_ready()
+        maps.held_out(data, test)
+    return FitSetup(data, layout, spec.preparation, spec.solver, kept=kept)
 
 
 def _curves(
@@ -84,7 +95,7 @@ def _fit_choices(
         choices = [Choice(spec.methods[0], spec.lams[0], spec.tol)]
     training, trained = setup.fitter(setup.data.rows).training, []  # new workers inherit it
     if setup.is_large and len(choices) > 1:
-        setup.fitter(setup.data.rows).get_ready()
+        training.design.get_ready()
     results = run(final_fit, setup, choices, "Final fit")
     for k, (choice, result) in enumerate(zip(choices, results, strict=True)):
         trained.append(

@@ -1,0 +1,104 @@
+import os
+import sys
+
+import numpy as np
+import pytest
+
+from fsgl_cli.execution import batches, local
+from fsgl_cli.inference import outer_folds
+from fsgl_cli.model.preparation import pipeline
+from fsgl_cli.model.tuning import prepared
+from fsgl_cli.tasks import Batches
+from tests.helpers import DATA, FIT, contents, fsgl, load
+
+
+def test_large_maps_stay_float32_and_threads_share_each_fold(study, monkeypatch):
+    command = f"{FIT} --pair 1,0.5 --covariates age --adjust both --harmonize site --search full"
+    fsgl(command, "--out=small")
+    built, build = [], prepared.Preparation.learn
+    monkeypatch.setattr(pipeline, "LARGE", 10)
+    monkeypatch.setattr(prepared, "KEPT_VALUES", 20)
+
+    def learn(*given):
+        preparation, values = build(*given)
+        built.append(values.dtype)
+        return preparation, values
+
+    monkeypatch.setattr(prepared.Preparation, "learn", learn)
+    fsgl(command, "--out=two", "--jobs=2")
+    # Five folds, and the whole set for the paths and the final fit.
+    assert built == [np.float32] * 7
+    fsgl(command, "--out=one")
+    assert contents("one") == contents("two")
+    assert load("one/coef.nii.gz") == pytest.approx(load("small/coef.nii.gz"), abs=1e-4)
+
+
+@pytest.fixture
+def preparers(monkeypatch, tmp_path):
+    """Makes any study count as large, and gives the process that prepared each fold."""
+    monkeypatch.setattr(outer_folds, "MANY_UNITS", 10)
+    monkeypatch.setattr(outer_folds, "MANY_OF_A_CLASS", 5)
+    build, log = prepared.PreparedMaps.__init__, tmp_path / "preparers"
+
+    def noted(*given):
+        with log.open("a") as lines:
+            lines.write(f"{os.getpid()}\n")
+        build(*given)
+
+    def taken():
+        found = log.read_text().split()
+        log.unlink()
+        return [int(each) for each in found]
+
+    monkeypatch.setattr(prepared.PreparedMaps, "__init__", noted)
+    return taken
+
+
+EVALUATE = (
+    f"evaluate {DATA} --pair 1,0.5 --blend --folds 3 --outer-folds 2 --permutations 5 "
+    "--covariates age --adjust both --harmonize site"
+)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only forked workers can share")
+@pytest.mark.parametrize("more", ["", "--outcome dx --loss logistic --positive ill --repeats 2"])
+def test_workers_and_permutations_share_one_copy_of_each_large_fold(
+    study, preparers, monkeypatch, more
+):
+    monkeypatch.setattr(batches, "can_fork", lambda: True)  # other tests leave idle threads
+    monkeypatch.setattr(local, "can_fork", lambda: True)
+    fsgl(f"{EVALUATE} {more} --out small")
+    n_folds = len(preparers())
+    assert n_folds == 2 * (1 + 3) * (1 + bool(more))
+    monkeypatch.setattr(prepared, "KEPT_VALUES", 20)
+    fsgl(f"{EVALUATE} {more} --out shared --jobs 2")
+    assert preparers() == [os.getpid()] * n_folds
+    assert contents("shared") == contents("small")
+
+
+def test_a_worker_holds_one_fold_at_a_time_if_all_folds_would_take_too_much_memory(
+    study, preparers, monkeypatch
+):
+    fsgl(f"{EVALUATE} --out small")
+    n_folds = len(preparers())
+    monkeypatch.setattr(prepared, "KEPT_VALUES", 20)
+    monkeypatch.setattr(prepared, "SHARED_VALUES", 20)
+    fsgl(f"{EVALUATE} --out large")
+    assert len(preparers()) > 5 * n_folds
+    assert contents("large") == contents("small")
+    assert prepared.fewest_to_share(n_folds=5, n_values=100) == 6
+
+
+@pytest.mark.parametrize(
+    ("each", "jobs", "fewest", "pays"),
+    [(1, 1, 1, True), (1, 2, 1, False), (2, 2, 1, True), (3, 16, 1, False), (16, 64, 6, True),
+     (16, 5, 6, False)],
+)  # fmt: skip
+def test_batches_are_forked_for_only_if_they_keep_the_workers_busy(
+    monkeypatch, each, jobs, fewest, pays
+):
+    monkeypatch.setattr(batches, "can_fork", lambda: True)
+    todo = list(enumerate([0, 1, 2] * each))
+    assert batches.pays(todo, Batches(int, print, fewest), jobs) is pays
+    monkeypatch.setattr(batches, "can_fork", lambda: False)
+    assert batches.pays(todo, Batches(int, print, fewest), jobs) is (jobs == 1)
