@@ -18,6 +18,7 @@ from fsgl_cli.commands.analyze import run
 from fsgl_cli.io.config import Config
 from fsgl_cli.options.commands import Analyze
 from fsgl_cli.options.declare import build
+from fsgl_cli.pipeline.usual_config import FEWEST_TO_LOCALIZE
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class AnalyzeResult:
     _folder: Path
     _summary: list[str]
     _warnings: list[str]
+    _has_regions: bool  # if not, the folder may still hold an earlier run's
 
     @property
     def summary(self) -> str:
@@ -57,7 +59,7 @@ class AnalyzeResult:
     def regions(self) -> pd.DataFrame:
         """The regions that `localize` found, if it ran."""
         path = self._folder / "localize/regions.tsv"
-        return frame_of(path.read_bytes() if path.exists() else None)
+        return frame_of(path.read_bytes() if self._has_regions and path.exists() else None)
 
     @property
     def model(self) -> FittedModel:
@@ -75,4 +77,5 @@ def analyze(**options: Unpack[AnalyzeKeywords]) -> AnalyzeResult:
     chosen = build(Analyze, given, "analyze()")
     with telling_the_caller(chosen.quiet):
         done, warnings = run(chosen, given, Config())
-    return AnalyzeResult(chosen.out, done.summary, warnings)
+    has_regions = chosen.permutations >= FEWEST_TO_LOCALIZE
+    return AnalyzeResult(chosen.out, done.summary, warnings, has_regions)

@@ -1,6 +1,7 @@
 """One command from a table to a report."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -164,6 +165,16 @@ def test_python_gives_what_the_command_gives(study):
     assert len(found.predictions) == 40 and found.regions.empty and found.report.exists()
     assert found.summary.startswith("In 40 subjects")
     assert not Path("python/config.yaml").exists()
+
+
+def test_python_does_not_give_an_earlier_runs_regions(study):
+    write_tsv(study[0].drop(columns=["site", "family"]))
+    analyze = partial(
+        fsgl_cli.analyze, subjects="subjects.tsv", outcome="score", n_groups=0, pair=[(1, 1)],
+        lambda_=[5.0, 2.0], outer_folds=2, folds=2, jobs=1, quiet=True, overwrite=True, out="all",
+    )  # fmt: skip
+    assert len(analyze(permutations=19).regions) == 1
+    assert analyze(permutations=0).regions.empty
 
 
 def mask_of(maps):
