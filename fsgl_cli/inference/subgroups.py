@@ -13,6 +13,7 @@ from fsgl_cli.model.metrics import defined, summarised
 
 MOST_LEVELS = 10  # of a column of numbers; with more it is cut into thirds
 FEWEST = 3  # subjects of a level that is scored
+FEWEST_OVERLAPPING = 5  # on each side of a gap
 
 
 def _levels(column: Covariate) -> Iterator[tuple[str, Array]]:
@@ -29,9 +30,23 @@ def _levels(column: Covariate) -> Iterator[tuple[str, Array]]:
         yield "(missing)", ~known
 
 
+def _overlapping(y: Array, inside: Array, others: Array) -> Array:
+    """The subjects in the range of outcomes that both sides share, if there are enough.
+
+    Beyond it any bend in the predictions, such as the calibration curve's, would pass for a gap.
+    """
+    shared = np.ones(len(y), dtype=bool)
+    for side in (inside, others):
+        shared &= (y >= y[side].min(initial=np.inf)) & (y <= y[side].max(initial=-np.inf))
+    has_enough = min(np.sum(shared & inside), np.sum(shared & others)) >= FEWEST_OVERLAPPING
+    return np.flatnonzero(shared & (inside | others) & has_enough)
+
+
 def _gap(scoring: Scoring, found: Outcomes, inside: Array, known: Array) -> dict[str, Any]:
     """Predictions regress to the mean, so a group is compared with others of the same outcome."""
-    rows = np.flatnonzero(known | inside)
+    rows = _overlapping(found.y, inside, known & ~inside)
+    if not len(rows):
+        return {}
     among, y = Scoring(scoring.data, scoring.rows[rows]), found.y[rows]
     others, design = [*among.data.nuisance_columns(among.rows).T], among.design
     if design.roles.within_person:

@@ -161,3 +161,20 @@ def test_a_poorer_scanner_gives_no_group_a_gap(normal):
     assert found.adjusted_gap_low < 0 < found.adjusted_gap_high
     fsgl(f"evaluate {FIXED} --person person --within-person --by ill --out people")
     assert "adjusted_gap" not in tsv("people/subgroups.tsv")
+
+
+@pytest.mark.parametrize(("n_old_controls", "has_gap"), [(0, False), (4, False), (8, True)])
+def test_a_gap_comes_only_from_the_ages_that_the_groups_share(n_old_controls, has_gap, normal):
+    is_ill = ROWS < 100
+    age = np.r_[np.linspace(60, 85, 100), np.linspace(65, 80, n_old_controls)]
+    age = np.r_[age, np.linspace(20, 40, 240 - len(age))]
+    write_study(normal((240, 32)) + np.outer(age, BLOCK) / 25, y=age, ill=1 * is_ill)
+    fsgl(f"evaluate {FIXED} --calibrate --by ill --out found")
+    rows = tsv("found/subgroups.tsv")
+    assert ("adjusted_gap" in rows) == has_gap
+    if has_gap:
+        found = tsv("found/predictions.tsv")[(age >= 60) & (age <= 80)]
+        y, ill = found.observed, is_ill[found.index]
+        X = np.column_stack([np.ones(len(y)), y, y**2, ill])
+        slopes = np.linalg.lstsq(X, found.predicted - y, rcond=None)[0]
+        assert rows.adjusted_gap[1] == pytest.approx(slopes[-1], abs=1e-3)

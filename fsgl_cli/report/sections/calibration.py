@@ -84,12 +84,14 @@ def subgroup_section(page: Page, rows: list[dict[str, Any]], title: str) -> None
         " The adjusted gap is how much higher a level is predicted than other subjects with the "
         "same outcome, covariates and site. Raw gaps would differ through regression to the mean."
         " It belongs to this model, whose chance weights can give a gap between any groups whose "
-        "maps differ. A column that is also a covariate or the site has none."
+        "maps differ. A column that is also a covariate or the site has none, and nor has a level "
+        "whose outcomes hardly overlap with the others'."
     )
     calls = " Sensitivity and specificity include what the covariates and sites predict."
-    page.table(
-        written,
-        _SUBGROUPS,
-        "Each subgroup, with 95% intervals that are not corrected for their number "
-        f"(subgroups.tsv).{gap * ('adjusted_gap' in rows[0])}{calls * ('sensitivity' in rows[0])}",
-    )
+    with page.about("scores"):
+        page.table(
+            written,
+            _SUBGROUPS,
+            "Each subgroup, with 95% intervals that are not corrected for their number "
+            f"(subgroups.tsv).{gap * ('mae' in rows[0])}{calls * ('sensitivity' in rows[0])}",
+        )
