@@ -9,7 +9,7 @@ from fsgl_cli.errors import counted
 from fsgl_cli.execution.cores import granted_cores
 from fsgl_cli.io.config import Config
 from fsgl_cli.io.tables.table import Table
-from fsgl_cli.notices import briefly, collected, log, standing
+from fsgl_cli.notices import briefly, collected, log, silenced, standing
 from fsgl_cli.options.commands import Analyze, Evaluate
 from fsgl_cli.options.declare import Given
 from fsgl_cli.pipeline.image_names import image_names
@@ -17,7 +17,11 @@ from fsgl_cli.pipeline.preflight import Plan
 from fsgl_cli.pipeline.recording import Summary
 from fsgl_cli.pipeline.usual_config import FEWEST_TO_LOCALIZE, table_of, usual_config
 from fsgl_cli.pipeline.wiring import Pipeline
-from fsgl_cli.study.checks.undeclared import warn_of_undeclared_roles
+from fsgl_cli.study.checks.undeclared import warn_of_undeclared_roles, warn_of_unused_split
+from fsgl_cli.study.checks.zeros import n_following_beyond_mask
+from fsgl_cli.study.inputs import Upstream
+from fsgl_cli.study.plans.analyses import plan_evaluate
+from fsgl_cli.study.plans.mask import plan_mask
 
 # CPU seconds of one permutation, as timed on real maps: a fixed part, one for each million values
 # of the maps, and one for a thousand subjects that grows with their square.
@@ -66,13 +70,22 @@ def _announce(
     )
 
 
-def _with_mask(pipeline: Pipeline, plan: Plan) -> tuple[Plan, str]:
-    """The mask is made first, since the time depends on its size. Also returns words for it."""
+def _with_mask(pipeline: Pipeline, plan: Plan) -> tuple[Plan, str, int]:
+    """The mask is made first, since the time depends on its size.
+
+    Also returns words for it, and how many places it leaves out whose zeros follow the outcome.
+    """
     if "make-mask" not in pipeline.steps:
-        return plan, ""
-    made = run_step(pipeline.options("make-mask", {})).details
+        return plan, "", 0
+    masking, n_lost = pipeline.options("make-mask", {}), 0
+    made = run_step(masking).details
+    if made["n_left_out"] and "seedmap" not in pipeline.steps:
+        chosen = replace(pipeline.options("evaluate", {}), groups=None)  # they are still to be made
+        with silenced():
+            inputs, whole = plan_evaluate(chosen, Upstream()).inputs, plan_mask(masking).whole
+            n_lost = n_following_beyond_mask(inputs, whole, chosen.jobs or granted_cores())
     others = f" (leaving out {made['n_left_out']:,} with some data)" * bool(made["n_left_out"])
-    return replace(plan, n_features=made["n_voxels"]), f", masked from the data{others}"
+    return replace(plan, n_features=made["n_voxels"]), f", masked from the data{others}", n_lost
 
 
 def run(options: Analyze, given: dict[str, Given], source: Config) -> tuple[Summary, list[str]]:
@@ -87,16 +100,22 @@ def run(options: Analyze, given: dict[str, Given], source: Config) -> tuple[Summ
     with standing() as notify, collected() as notices:
         if table:
             warn_of_undeclared_roles(table, options, options.outcome, notify)
+            warn_of_unused_split(table, options, notify)
         plan = checked(whole, pipeline, {})
-        n_told = len(notices)
         with rest():
-            plan, of_mask = _with_mask(pipeline, plan)
+            plan, of_mask, n_lost = _with_mask(pipeline, plan)
+        if n_lost:
+            notify(
+                f"The mask leaves out {plan.words.count(n_lost)} whose being 0 follows the "
+                "outcome. If 0 is a real value, an effect may be lost. Then give a --mask."
+            )
+        for step in ("predict", "localize"):
+            if step not in pipeline.steps and (folder := options.out / step).is_dir():
+                notify(f"{folder} is from an earlier run, and is no part of this one.")
         _announce(pipeline, plan, of_mask, options, table)
         with rest():
             done = carry_out(whole, pipeline, {})
-    if (more := len(notices) - n_told) and not options.quiet:
-        line = (
-            f"Read the {counted(more, 'further warning' if n_told else 'warning')} in the report."
-        )
+    if notices and not options.quiet:
+        line = f"Read the {counted(len(notices), 'warning')} in the report."
         done = replace(done, summary=[*done.summary, line])
     return done, notices

@@ -19,6 +19,7 @@ from fsgl_cli.spaces.base import Space
 from fsgl_cli.spaces.features import Features
 from fsgl_cli.study import maps
 from fsgl_cli.study.checks.maps import check_gaps, check_maps
+from fsgl_cli.study.checks.zeros import warn_of_zeros
 from fsgl_cli.study.inputs import StudyInputs
 
 
@@ -97,6 +98,7 @@ def load_study(inputs: StudyInputs, options: Analysis, jobs: int = 1) -> Study:
     features = Features(dict.fromkeys(names, mask), levels, inputs.graph).keep(keep)
     check_gaps(X, features, cohort.ids, cohort.table.path)
     checks = check_maps(X, features, cohort.ids, inputs.subjects.rows)
+    warn_of_zeros(X, features, checks, inputs.subjects)
     centre_within_people(X, inputs.subjects)
     groups, across = None, options.group_scope == "across"
     group_names: list[tuple[str, str]] = []

@@ -37,7 +37,7 @@ def settings(step, folder="all"):
 
 
 def test_one_command_gives_the_answers_in_order_and_a_config_that_repeats_them(study):
-    write_tsv(study[0].drop(columns="family"))
+    write_tsv(study[0].drop(columns=["family", "split"]))
     command = f"analyse --subjects subjects.tsv {QUICK} --outcome score --site site --out all"
     printed = fsgl(command, "--covariates=age", "--permutations=19")
     assert len(printed.split()) < 150
@@ -84,7 +84,8 @@ def test_the_loss_follows_the_outcome(study, values, more, loss):
 
 
 def test_undeclared_roles_are_named_before_the_work_and_never_guessed(study):
-    write_tsv(study[0].rename(columns={"site": "SITE_ID"}).assign(patient=np.arange(40) // 2))
+    table = study[0].drop(columns="split").rename(columns={"site": "SITE_ID"})
+    write_tsv(table.assign(patient=np.arange(40) // 2))
     before = fsgl(f"{ANALYZE} --outcome score --out all").partition("Plan:")[0]
     for advice in ("--site SITE_ID", "--family family", "--person patient"):
         assert advice in before and advice in Path("all/report.html").read_text()
@@ -111,6 +112,23 @@ def test_reversed_predictions_are_not_called_better_than_chance(normal):
     found = record("all/predict/metrics.json")["result"]
     assert found["value"] < 0 and found["p"] < 0.05
     assert "does not show that they do" in Path("all/predict/report.html").read_text()
+
+
+def test_with_a_test_set_the_first_question_has_one_answer(study):
+    fsgl(f"{ANALYZE} --outcome score --test-where split=test --out all")
+    html = Path("all/report.html").read_text()
+    assert (
+        len(re.findall(r"Yes\. In subjects|Not clearly\.|Perhaps\.|study does not show", html)) == 1
+    )
+    assert "This answer is the test set" in html and "In cross-validation: In 30" in html
+
+
+def test_an_unused_split_and_an_earlier_runs_steps_are_named(study):
+    command = f"{ANALYZE} --outcome score --out all --overwrite"
+    assert "looks like a split" not in fsgl(command, "--test-where=split=test")
+    printed = fsgl(command)
+    assert "add --test-where split=test" in printed
+    assert "predict is from an earlier run" in printed
 
 
 def test_an_empty_model_gets_no_interval_in_a_test_set(study):

@@ -61,11 +61,15 @@ def _answer(whole: Page, pages: dict[str, Page], lead: str) -> None:
         whole.leading += _taken(scored, "null") or _taken(tested, "null")
     cautions = [line for line in others if line.startswith("Caution")]
     whole.summary = [sentence, *cautions]
-    across = _texts([f"In cross-validation: {' '.join(tested.summary)}"] if tested else [])
+    verdict = _taken(scored, "verdict")
+    if tested:  # one question gets one answer
+        verdict[0]["text"] += " This answer is the test set's."
+        _taken(tested, "verdict")
+        verdict += _texts([" ".join(["In cross-validation:", *tested.summary])])
     where = regions.summary if regions else ["This run did not look for regions (localize)."]
     checks = [block for page in (scored, tested, regions) for block in _taken(page, "doubt")]
     answers = (
-        [*_taken(scored, "test"), *across, *_taken(tested, "test")],
+        [*verdict, *_taken(scored, "test"), *_taken(tested, "test")],
         [*_taken(scored, "scores"), *_texts([line for line in others if line not in cautions])],
         [*_texts(where), *maps[1:], *_taken(regions, "regions")],
         [{"kind": "warnings"}, *checks, *_taken(pages.get("fit"), "mask")],

@@ -150,7 +150,7 @@ def answer(page: Page, scoring: Scoring, found: Headline, ridge: float | None = 
     page.brief, design = _verdict(scoring, found), scoring.design
     if design.stated(design.site) and not design.sites_are_unseen:
         page.brief += " The result is for these sites; --new-sites asks about others."
-    with page.about("test"):
+    with page.about("verdict"):
         page.text(page.brief)
     error = "deviance" if scoring.data.kind.is_classes else "squared error"
     rows = [{"model": "The maps", "share": f"{percent(found.error_removed)}%"}]

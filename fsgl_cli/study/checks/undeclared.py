@@ -1,4 +1,4 @@
-"""Columns that look like sites or families, and that no option has named."""
+"""Columns that look like sites, families or a test set, and that no option has named."""
 
 import re
 import shlex
@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from fsgl_cli.io.tables.table import Table, name_key
+from fsgl_cli.options.commands import Analyze
 from fsgl_cli.options.design import RoleOptions
 
 _OF_SITES = re.compile(
@@ -16,6 +17,8 @@ _OF_FAMILIES = re.compile(
     r"(.*_)?(family|fam|household|pedigree|sibship|twin_?pair|pair|mother|father|litter)"
     r"_?(id|code|no|nr|num|number|label)?|fid|twin_?id"
 )
+_OF_TRAINING = re.compile(r"train(ing)?(_?set)?|discovery|development")
+_OF_TESTS = re.compile(r"(test(ing)?|hold_?out|held_?out|validation|replication)(_?set)?")
 
 
 def _sizes(table: Table, name: str) -> list[int]:
@@ -43,3 +46,19 @@ def warn_of_undeclared_roles(
                     f"one, stop and add --{role} {shlex.quote(name)}."
                 )
                 break
+
+
+def warn_of_unused_split(table: Table, options: Analyze, notify: Callable[[str], None]) -> None:
+    keys = [name_key(name) for name in table.header]
+    for name, key in () if options.test_where else zip(table.header, keys, strict=True):
+        if keys.count(key) > 1 or key == name_key(options.outcome):
+            continue
+        levels = {name_key(level): level for level in sorted({*table.levels(name)})}
+        tests = [level for spelt, level in levels.items() if _OF_TESTS.fullmatch(spelt)]
+        if tests and any(map(_OF_TRAINING.fullmatch, levels)):
+            condition = shlex.quote(f"{name}={tests[0]}")
+            notify(
+                f"The column '{name}' looks like a split, but its test subjects will be trained "
+                f"on. To hold them out, stop and add --test-where {condition}."
+            )
+            return
