@@ -49,7 +49,10 @@ STUDIES = {
 def test_without_fusion_two_maps_predict_as_the_same_values_in_a_volume(space, more):
     make, images, inside = STUDIES[space]
     table, X, _ = make()
-    write_tsv(table.assign(third=pd.qcut(table.score, 3, ["low", "mid", "high"])))
+    ends = np.quantile(table.score, [1 / 3, 2 / 3], method="nearest")  # qcut's vary with pandas
+    write_tsv(
+        table.assign(third=np.take(["low", "mid", "high"], np.searchsorted(ends, table.score)))
+    )
     values = X[:, inside]
     save("all.nii.gz", values.T.reshape(4, 6, -1, len(X)))
     save("mask.nii.gz", np.ones((4, 6, values.shape[1] // 24), bool))

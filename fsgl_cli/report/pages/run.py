@@ -70,7 +70,7 @@ def _answer(whole: Page, pages: dict[str, Page], lead: str) -> None:
     checks = [block for page in (scored, tested, regions) for block in _taken(page, "doubt")]
     answers = (
         [*verdict, *_taken(scored, "test"), *_taken(tested, "test")],
-        [*_taken(scored, "scores"), *_texts([line for line in others if line not in cautions])],
+        _taken(scored, "scores"),
         [*_texts(where), *maps[1:], *_taken(regions, "regions")],
         [{"kind": "warnings"}, *checks, *_taken(pages.get("fit"), "mask")],
     )

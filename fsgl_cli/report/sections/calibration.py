@@ -8,14 +8,16 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.figures import COLOURS, literal, panels, rendered
 from fsgl_cli.model.calibration.learning import Calibrated
 from fsgl_cli.report.page import Page
+from fsgl_cli.report.sections.headline import in_percent
 from fsgl_cli.text import shown
 
 ON_AVERAGE = (
     "Coverage is an average over subjects like those of training, and is not a promise for any "
     "one kind of subject."
 )
+_REMOVED = ("error_removed", "error_removed_low", "error_removed_high")
 _SUBGROUPS = {
-    "column": "Column", "level": "Level", "n": "n", "error_removed": "Share of the error removed",
+    "column": "Column", "level": "Level", "n": "n", "error_removed": "Error removed",
     "r": "r", "auc": "AUC", "mae": "MAE", "sensitivity": "Sensitivity",
     "specificity": "Specificity", "coverage": "Coverage", "adjusted_gap": "Adjusted gap",
 }  # fmt: skip
@@ -78,7 +80,10 @@ def subgroup_section(page: Page, rows: list[dict[str, Any]], title: str) -> None
         return
     page.section(title)
     written = [
-        r | {k: _with_interval(r, k) for k in ("error_removed", "adjusted_gap")} for r in rows
+        r
+        | {"error_removed": in_percent(*map(r.get, _REMOVED))}
+        | {"adjusted_gap": _with_interval(r, "adjusted_gap")}
+        for r in rows
     ]
     gap = (
         " The adjusted gap is how much higher a level is predicted than other subjects with the "

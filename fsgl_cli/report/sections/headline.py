@@ -24,6 +24,14 @@ def percent(share: float) -> str:
     return _signed(f"{100 * share:,.{int(is_extreme)}f}").removesuffix(".0")
 
 
+def in_percent(
+    share: float | None, low: float | None = None, high: float | None = None
+) -> str | None:
+    """For a table's cell, with the interval if there is one."""
+    interval = "" if low is None or high is None else f" ({percent(low)} to {percent(high)}%)"
+    return None if share is None else f"{percent(share)}%{interval}"
+
+
 def two_decimals(value: float) -> str:
     return _signed(f"{value:.2f}")
 

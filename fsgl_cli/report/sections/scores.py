@@ -5,6 +5,7 @@ from typing import Any
 
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.report.page import Page
+from fsgl_cli.report.sections.headline import in_percent
 from fsgl_cli.text import shown
 
 SCORE_HEADINGS = {
@@ -43,7 +44,8 @@ def pooled_caption(scoring: Scoring) -> str:
 
 def site_table(page: Page, rows: list[dict[str, Any]]) -> None:
     if len(rows) > 1:
-        headings = {"site": "Site", "n": "n", "error_removed": "Share of the error removed"}
+        headings = {"site": "Site", "n": "n", "error_removed": "Error removed"}
+        rows = [row | {"error_removed": in_percent(row["error_removed"])} for row in rows]
         caption = "Each site by itself (sites.tsv). One site can fail while the whole looks good."
         with page.about("scores"):
             page.table(rows, headings | {"r": "r", "auc": "AUC"}, caption)

@@ -29,7 +29,7 @@ def maps(kind):
 )
 def test_an_odd_map_is_named_in_fit_and_even_alone_in_predict(kind, change, words):
     X = maps(kind)
-    y = 3 * X[:, 0] + np.arange(30) % 3
+    y = 3 * (X[:, 0] - X[:, 1]) + np.arange(30) % 3
     write_study(X, y=y)
     assert "Warning" not in fsgl(FIT, "--out=m")
     X[7] = change(X[7])
