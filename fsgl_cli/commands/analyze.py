@@ -25,14 +25,15 @@ from fsgl_cli.study.plans.mask import plan_mask
 
 # CPU seconds of one permutation, as timed on real maps: a fixed part, one for each million values
 # of the maps, and one for a thousand subjects that grows with their square.
-SECONDS_FIXED, SECONDS_PER_MILLION = 0.4, 0.9
+SECONDS_FIXED = 0.4
+SECONDS_PER_MILLION = {"squared": 0.9, "logistic": 1.6}
 SECONDS_OF_A_THOUSAND = {"squared": 8, "logistic": 40}
 OTHER_WORK, SHORTEST_TEST = 8, 20  # in permutations
 MOST_CODES = 5  # so few different numbers may stand for classes
 
 
 def _minutes(plan: Plan, chosen: Evaluate) -> str:
-    each = SECONDS_FIXED + SECONDS_PER_MILLION * plan.n_values / 1e6
+    each = SECONDS_FIXED + SECONDS_PER_MILLION[chosen.loss] * plan.n_values / 1e6
     each += SECONDS_OF_A_THOUSAND[chosen.loss] * min(plan.n_subjects**2, plan.n_values) / 1e6
     each *= chosen.repeats * plan.n_fitted / (chosen.jobs or granted_cores()) / 60
     counts = chosen.permutations, SHORTEST_TEST if chosen.stop_early else chosen.permutations
