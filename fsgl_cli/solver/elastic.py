@@ -133,10 +133,12 @@ def ridge_path(
     coefs = loss.design.correlations_of_each(duals)
     if freedom is not None:
         coefs *= freedom
-    if direct or not _has_many_subjects(design):
-        fitted = np.array([Metric(*design.spectrum, 0.0).times(dual) for dual in duals])
-    else:
+    if not loss.free.size:  # only the unpenalised coefficients need the fitted values
+        fitted = np.zeros_like(duals)
+    elif _has_many_subjects(design):
         fitted = loss.design.fitted_of_each(coefs)
+    else:
+        fitted = np.array([Metric(*design.spectrum, 0.0).times(dual) for dual in duals])
     for lam, coef, fit, (_, objective, gap, n) in zip(path, coefs, fitted, found, strict=True):
         yield _solution(loss, lam, coef, fit, objective, gap, n)
 

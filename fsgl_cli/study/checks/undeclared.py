@@ -21,6 +21,12 @@ _OF_TRAINING = re.compile(r"train(ing)?(_?set)?|discovery|development")
 _OF_TESTS = re.compile(r"(test(ing)?|hold_?out|held_?out|validation|replication)(_?set)?")
 
 
+def _unambiguous(table: Table) -> list[str]:
+    """The columns that can be read by their names."""
+    uses = Counter(map(name_key, table.header))
+    return [name for name in table.header if uses[name_key(name)] == 1]
+
+
 def _sizes(table: Table, name: str) -> list[int]:
     return list(Counter(key for key in table.level_keys(name) if key).values())
 
@@ -31,13 +37,11 @@ def warn_of_undeclared_roles(
     """Repeated people are noticed by every analysis."""
     older = (*options.scan_columns, options.permute_within, options.family, options.site, outcome)
     named = {name_key(name) for name in older if name}
-    keys = [name_key(name) for name in table.header]
-    free = [n for n, k in zip(table.header, keys, strict=True) if keys.count(k) == 1]
     for role, pattern, fewest, harm in (
         ("site", _OF_SITES, 2, "Scanners' differences can pass for an effect"),
         ("family", _OF_FAMILIES, 4, "Relatives can make scores far too good"),
     ):
-        for name in () if getattr(options, role) else free:
+        for name in () if getattr(options, role) else _unambiguous(table):
             if name_key(name) in named or not pattern.fullmatch(name_key(name)):
                 continue
             if len(sizes := _sizes(table, name)) >= fewest and max(sizes) > 1:
@@ -49,9 +53,8 @@ def warn_of_undeclared_roles(
 
 
 def warn_of_unused_split(table: Table, options: Analyze, notify: Callable[[str], None]) -> None:
-    keys = [name_key(name) for name in table.header]
-    for name, key in () if options.test_where else zip(table.header, keys, strict=True):
-        if keys.count(key) > 1 or key == name_key(options.outcome):
+    for name in () if options.test_where else _unambiguous(table):
+        if name_key(name) == name_key(options.outcome):
             continue
         levels = {name_key(level): level for level in sorted({*table.levels(name)})}
         tests = [level for spelt, level in levels.items() if _OF_TESTS.fullmatch(spelt)]

@@ -1,12 +1,14 @@
 """Whether the mere places or number of a map's zeros follow the outcome. It only ever warns."""
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from fsgl_cli.arrays import Array, blocks
+from fsgl_cli.design.grouping import centred_within, codes
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.notices import notify
+from fsgl_cli.solver.structure import membership_from_labels
 from fsgl_cli.spaces.base import Space
 from fsgl_cli.spaces.features import Features
 from fsgl_cli.study.inputs import StudyInputs
@@ -14,21 +16,13 @@ from fsgl_cli.study.inputs import StudyInputs
 FALSE_ALARMS = 0.01  # of studies, over all the places that are tested
 
 
-def _members(code: Array) -> sparse.csr_array:
-    """Sets by subjects."""
-    return sparse.csr_array((np.ones(len(code)), (code, np.arange(len(code)))))
-
-
 def _unexplained(data: Phenotypes) -> Array:
     """Subjects by the outcome's quantities, less the covariates and sites' or people's levels."""
     design, rows = data.design, data.rows
     y, columns = data.kind.quantities(data.y)[:, rows].T, data.nuisance_columns(rows)
     sets = design.person if design.roles.within_person else design.site
-    code = sets.code[rows] if sets else np.zeros(len(rows), dtype=int)
-    y, columns = (
-        each - (_members(code) @ each)[code] / np.bincount(code)[code, None]
-        for each in (y, columns)
-    )
+    code = codes(sets.code[rows]) if sets else np.zeros(len(rows), dtype=int)
+    y, columns = (centred_within(each, code) for each in (y, columns))
     return np.asarray(y - columns @ np.linalg.lstsq(columns, y, None)[0])
 
 
@@ -37,7 +31,7 @@ def follows_outcome(values: Array, data: Phenotypes) -> Array:
 
     Its variance comes from whole people or families, so it needs no model of their dependence.
     """
-    left, units = _unexplained(data), _members(data.design.unit_codes(data.rows))
+    left, units = _unexplained(data), membership_from_labels(data.design.unit_codes(data.rows)).T
     z = np.zeros(values.shape[1])
     for part in blocks(*values.T.shape):
         centred = values[:, part] - values[:, part].mean(axis=0)
