@@ -18,7 +18,7 @@ from fsgl_cli.model.metrics import as_divisor
 FEWEST_SITES = 3  # that it takes for an interval to hold for other sites
 HIDDEN_GAIN = 6.0  # divided by n, it is the R² that two useless predictors exceed in 5% of studies
 NO_DEVIANCE = 1e-6  # a summed deviance that is only what Newton's method left of a perfect fit
-MOST_LEFT_OUT = 200  # with more units than this, `half_widths` leaves out groups of them
+MOST_LEFT_OUT = 200  # with more units than this, random groups of them are left out
 # Named scores, each of shape (resamples,), from counts of shape (resamples, subjects).
 Statistics = Callable[[Array], dict[str, Array]]
 Statistic = Callable[[Array, Array], Array]  # a function of two sums over subjects
@@ -26,6 +26,18 @@ Statistic = Callable[[Array, Array], Array]  # a function of two sums over subje
 
 def _log_ratio(numerator: Array, denominator: Array) -> Array:
     return np.asarray(np.log(numerator / denominator))
+
+
+def sets_to_leave_out(code: Array, seed: int | list[int]) -> Array:
+    """Return each subject's set, after merging the sets at random if they exceed MOST_LEFT_OUT.
+
+    In a table that is sorted by outcome, groups in row order would be too much alike.
+    """
+    n_sets = code.max() + 1
+    if n_sets <= MOST_LEFT_OUT:
+        return code
+    group_of_set = np.random.default_rng(seed).permutation(n_sets) % MOST_LEFT_OUT
+    return np.asarray(group_of_set[code])
 
 
 def jackknife_half_width(
@@ -176,11 +188,9 @@ class Jackknife:
 
     def half_widths(self, statistics: Statistics, widening: float = 1.0) -> dict[str, float]:
         """Return `_half_width` for any statistics, which need not be functions of two sums."""
-        n_groups = min(self.n_units, MOST_LEFT_OUT)
-        # In a table that is sorted by outcome, groups in row order would be too much alike.
-        group_of_unit = np.random.default_rng(0).permutation(self.n_units) % n_groups
-        n_fitted = self.n_fitted * n_groups // self.n_units
-        over_units = _half_widths_over_sets(statistics, group_of_unit[self.unit], n_fitted)
+        sets = sets_to_leave_out(self.unit, seed=0)
+        n_fitted = self.n_fitted * min(self.n_units, MOST_LEFT_OUT) // self.n_units
+        over_units = _half_widths_over_sets(statistics, sets, n_fitted)
         half_widths = {name: widening * width for name, width in over_units.items()}
         if self.site is not None:
             for name, width in _half_widths_over_sets(statistics, self.site).items():

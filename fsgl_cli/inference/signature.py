@@ -8,17 +8,15 @@ Both compare subjects within sites, or within people, if the design asks for tha
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.grouping import centred_within, codes
 from fsgl_cli.inference.association import PERMUTATIONS, Tested, correlation_test, partial_p
 from fsgl_cli.inference.headline import Scoring
-from fsgl_cli.inference.intervals import TAIL, Interval, scale_of, with_unseen_subjects
+from fsgl_cli.inference.intervals import Interval, scale_of, with_unseen_subjects
+from fsgl_cli.inference.jackknife import jackknife_half_width, sets_to_leave_out
 from fsgl_cli.model.covariates import left_inverse
 from fsgl_cli.model.metrics import varies
-
-MOST_LEFT_OUT = 200  # with more units than this, the jackknife leaves out random groups of them
 
 
 @dataclass(frozen=True)
@@ -61,19 +59,16 @@ def _half_width(scoring: Scoring, score: Array, sets: Array, seed: int) -> float
 
     Each of the `sets` is left out in turn. Sets of unequal size give t fewer degrees of freedom.
     """
-    n_sets = sets.max() + 1
-    if n_sets < 2:
-        return np.nan
-    if n_sets > MOST_LEFT_OUT:
-        sets = (np.random.default_rng([seed, 5]).permutation(n_sets) % MOST_LEFT_OUT)[sets]
+    sets = sets_to_leave_out(sets, [seed, 5])
     sizes = np.bincount(sets)
+    if len(sizes) < 2:
+        return np.nan
     values = np.array([ranking(scoring, score, sets != left) for left in range(len(sizes))])
     if np.isnan(values).any():  # one set holds all of a class
         return np.nan
     on_scale = scale_of(scoring.data.kind.ranking_score, len(score)).forward(values)
-    standard_error = on_scale.std() * np.sqrt(len(sizes) - 1)
     freedom = max(sizes.sum() ** 2 / (sizes @ sizes) - 1, 1)  # by Kish's effective number
-    return float(stdtrit(freedom, 1 - TAIL) * standard_error)
+    return jackknife_half_width(on_scale, sizes, most_freedom=freedom)
 
 
 def _interval(scoring: Scoring, score: Array, value: float, seed: int) -> Interval | None:
