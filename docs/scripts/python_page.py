@@ -65,7 +65,9 @@ def _results():
             if not name.startswith("_"):
                 usage = f"`{name}`" if isinstance(member, property) else _call(member)
                 rows.append((usage, _meaning(member)))
-        title = "The next four share" if kind is AnalysisResult else f"`{kind.__name__}`"
+        title = f"`{kind.__name__}`"
+        if kind is AnalysisResult:
+            title = "All results but `AnalyzeResult` have"
         yield from _listed(title, rows)
 
 

@@ -6,16 +6,20 @@ from collections.abc import Iterable
 from fsgl_cli.errors import in_prose
 from fsgl_cli.options.commands import COMMANDS
 from fsgl_cli.options.declare import Entry, entries
+from fsgl_cli.options.design import OlderDesignOptions
 from fsgl_cli.options.running import Cluster
 
 _INTRODUCTION = """# Options
 
-Each option stands once, under the commands that take it. `fsgl COMMAND --help` lists one command's
-options. Each is also a [key of a config](commands.md#configs), and each switch has a `--no-` form.
-A `LIST` is separated by commas. `make docs` writes this page.
+Each heading names the commands that take the options below it. To see all the options of one
+command, run `fsgl COMMAND --help`. `analyze` also takes those of `evaluate` and `seedmap`, except
+`--shard`.
 
-`analyze` takes those of `evaluate` and `seedmap` too, except `--shard`.
+Every option is also a [key of a config](commands.md#configs). An option that takes no value is
+turned off by putting `no-` in front of its name, as in `--no-blend`. A `LIST` has commas between
+its values.
 """
+_OLDER = "These still work in [older scripts](older.md#the-older-options)."
 
 
 def _markdown(text: str) -> str:
@@ -38,12 +42,15 @@ def _by_commands() -> dict[tuple[str, ...], list[Entry]]:
     """Return the options under the commands that take them, the most widely shared first.
 
     Options with the same key and help count as one. `analyze` is named only for its own options.
+    The older options are left out.
     """
     commands = [name for name in COMMANDS if name != "analyze"] + ["analyze"]
     entry_of: dict[tuple[str, str], Entry] = {}
     takers: dict[tuple[str, str], list[str]] = {}
     for name in commands:
         for entry in entries(COMMANDS[name]).values():
+            if entry.key in entries(OlderDesignOptions):
+                continue
             identity = (entry.key, entry.help)
             if identity not in takers:
                 entry_of[identity] = entry
@@ -63,7 +70,8 @@ def reference_page() -> str:
         title = "Every command" if len(names) == len(COMMANDS) - 1 else in_prose(names)
         lines += _section(title, listed)
     lines += _section("The cluster section", entries(Cluster).values(), dashes="")
-    return "\n".join(lines)
+    lines += _section("Older options", entries(OlderDesignOptions).values())
+    return "\n".join([*lines, _OLDER, ""])
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ BLOCK = 4096  # voxels cleaned at once
 FILTER_ORDER = 5
 FILTER_PADDING = 33  # SciPy's, for a band-pass of that order; a run must be longer
 # Over a longer gap a spline swings far beyond the data, and the filter spreads that into the kept
-# volumes: with gaps of 30, correlations between independent voxels scatter 2 to 5 times as widely.
+# volumes, where it causes false correlations.
 LONGEST_SPLINE_GAP = 5
 ROUNDING = 1e-12  # what is left of a series, below this share of its size, is rounding error
 

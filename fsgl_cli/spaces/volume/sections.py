@@ -68,7 +68,7 @@ def section(grid: Grid, volume: Array, plane: Plane, smooth: bool) -> Array:
             order=1 if smooth else 0,
             mode="grid-constant",
         )
-    else:  # one axis at a time is ten times as fast
+    else:  # one axis at a time is much faster
         for axis in (2, 1, 0):
             coordinates = pixel_to_voxel[axis, 3] + steps[axis] * np.arange(shape[axis])
             volume = _resample_axis(volume, axis, coordinates, smooth)
