@@ -24,6 +24,7 @@ RESAMPLES = 2000  # bootstrap draws
 COVERAGE = 0.9  # of prediction intervals
 
 # Permutations
+USUAL_LEVEL = 0.05  # of significance
 DIRECT_PERMUTATIONS = 4999
 STABILITY_PERMUTATIONS = 99  # of localize's method that refits
 

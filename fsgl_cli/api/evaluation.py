@@ -29,7 +29,6 @@ from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.report.results import Performance
 from fsgl_cli.stored.scoring import SCORING, StoredScoring, scoring_bytes
 from fsgl_cli.study import specs
-from fsgl_cli.study.checks.design import USUAL_LEVEL
 from fsgl_cli.study.inputs import StudyInputs
 from fsgl_cli.study.loading import LoadedStudy, load_study
 from fsgl_cli.study.plans.analyses import EvaluatePlan, plan_evaluate
@@ -218,7 +217,7 @@ def _compute(plan: EvaluatePlan, options: Evaluate, study: Study, run: TaskRunne
     columns = plan.inputs.columns
     data = loaded.data
     specs.warn_of_missing_groups(plan.spec, loaded)
-    rule = StoppingRule(USUAL_LEVEL) if options.stop_early else NEVER
+    rule = StoppingRule(defaults.USUAL_LEVEL) if options.stop_early else NEVER
     with about(cohort.table.path):
         with returning_freed_memory():
             direct = _direct_test(plan, loaded, options, study, run)

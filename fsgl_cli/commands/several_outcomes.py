@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from fsgl_cli.commands import run_step
 from fsgl_cli.commands.analyze import Analyzed, analyze, settle
 from fsgl_cli.commands.run import CheckedRun, check, tell_memory
+from fsgl_cli.defaults import USUAL_LEVEL
 from fsgl_cli.errors import InputError, Problems, counted, in_prose
 from fsgl_cli.execution.progress import current_status
 from fsgl_cli.io.config import Config
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
 
 TABLE = "outcomes.tsv"
 MAIN_FILES = (TABLE, "report.html")
-LEVEL = 0.05  # of the corrected p values
 
 
 class AnalyzedOutcomes(NamedTuple):
@@ -151,12 +151,12 @@ class _Outcomes:
         warn_of_unused_split(self.table, first, notify)
         warn_of_undeclared_roles(self.table, first, None, notify)
         n_permutations = self.options.direct_permutations or self.options.permutations
-        if n_permutations and (1 + n_permutations) * LEVEL < len(listed):
+        if n_permutations and (1 + n_permutations) * USUAL_LEVEL < len(listed):
             with collected() as notices:
                 notify(
                     f"With {counted(n_permutations, 'permutation')}, a p that is corrected for "
-                    f"{len(listed)} outcomes may be unable to reach {LEVEL}. Give "
-                    f"{round(len(listed) / LEVEL) - 1} or more."
+                    f"{len(listed)} outcomes may be unable to reach {USUAL_LEVEL}. Give "
+                    f"{round(len(listed) / USUAL_LEVEL) - 1} or more."
                 )
             self.notices += notices
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from fsgl_cli.defaults import USUAL_LEVEL
 from fsgl_cli.design.grouping import NOTABLE_SHARE
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import counted, in_prose, listing
@@ -504,7 +505,7 @@ def confound_cautions(checks: Sequence[ConfoundCheck]) -> list[Caution]:
     for check in checks:
         if check.r2 is None or check.is_set_aside:
             continue
-        may_be_chance = check.can_reach_level and check.p is not None and check.p > 0.05
+        may_be_chance = check.can_reach_level and check.p is not None and check.p > USUAL_LEVEL
         if check.r2 > NOTABLE_SHARE and not may_be_chance:
             columns.append(check.confound.name)
             shares.append(check.r2)

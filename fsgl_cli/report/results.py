@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import ClassVar
 
+from fsgl_cli.defaults import USUAL_LEVEL
 from fsgl_cli.inference.direct.joint import JointDraws
 from fsgl_cli.inference.estimates import Estimate
 from fsgl_cli.inference.headline import Headline, Scoring
@@ -170,7 +171,7 @@ def _beats_chance(headline: Headline) -> bool:
     chance = AT_CHANCE[headline.score]
     if headline.score == "concordance" and headline.value_without is not None:
         chance = headline.value_without  # the covariates lift even reversed predictions above 0.5
-    return bool(headline.p <= 0.05 and headline.value > chance)
+    return bool(headline.p <= USUAL_LEVEL and headline.value > chance)
 
 
 def _verdict(headline: Headline, association: Association | None) -> Verdict | None:
@@ -181,10 +182,10 @@ def _verdict(headline: Headline, association: Association | None) -> Verdict | N
     if p is None and association is not None:
         p = association.p
     if headline.interval is not None and headline.interval[0] > 0:
-        return Verdict.YES if p is None or p <= 0.05 else Verdict.PERHAPS
+        return Verdict.YES if p is None or p <= USUAL_LEVEL else Verdict.PERHAPS
     if _beats_chance(headline):
         return Verdict.NOT_CLEARLY
-    if association is not None and association.p <= 0.05:
+    if association is not None and association.p <= USUAL_LEVEL:
         return Verdict.ONLY_RELATED
     return Verdict.NOT_SHOWN
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 from urllib.parse import quote
 
+from fsgl_cli.defaults import USUAL_LEVEL
 from fsgl_cli.errors import counted, in_prose
 from fsgl_cli.figures import COLOURS, literal, panels, rendered
 from fsgl_cli.inference.multiplicity import OutcomeTest, corrected_p, joint_sets
@@ -14,12 +15,11 @@ from fsgl_cli.report.cautions import caution_sentences, in_words, undermining
 from fsgl_cli.report.methods.statements import statement
 from fsgl_cli.report.numbers import p_value, percent_cell
 from fsgl_cli.report.page import Page
-from fsgl_cli.report.pages.run import methods_file
 from fsgl_cli.report.results import Association, Performance, Verdict
 from fsgl_cli.report.sections import headline
+from fsgl_cli.report.sections.joint_methods import methods_file
 from fsgl_cli.text import shown
 
-LEVEL = 0.05
 LONGEST_LABEL = 36  # characters of an outcome's name in the figure
 FAILED = "failed"
 _UNCONFIRMED = "no corrected p confirms it"
@@ -32,8 +32,8 @@ _VERDICT_WORDS = {
     Verdict.NOT_SHOWN: "not shown",
 }
 _VERDICTS_EXPLAINED = (
-    f'"Yes" needs an interval above zero, a corrected p of at most {LEVEL} and no caution that '
-    'undermines the gain. "Perhaps" has the interval but lacks one of the others, and "not '
+    f'"Yes" needs an interval above zero, a corrected p of at most {USUAL_LEVEL} and no caution '
+    'that undermines the gain. "Perhaps" has the interval but lacks one of the others, and "not '
     'clearly" has only the p. "Not shown" has neither the interval nor the p, which is no proof '
     "that the maps cannot predict that outcome."
 )
@@ -122,7 +122,7 @@ class SideBySide:
 
 
 def _is_confirmed(p_corrected: float | None) -> bool:
-    return p_corrected is not None and p_corrected <= LEVEL
+    return p_corrected is not None and p_corrected <= USUAL_LEVEL
 
 
 def _verdict(outcome: OutcomeFindings, p_corrected: float | None) -> str:
@@ -306,8 +306,8 @@ def _what_is_corrected(results: SideBySide) -> list[str]:
             "permitted rearrangements. Classes with covariates are permuted by their own odds."
         )
     promise = (
-        f"With a limit of {LEVEL} on the corrected p, the chance that any unrelated outcome passes "
-        f"is at most {LEVEL:.0%}."
+        f"With a limit of {USUAL_LEVEL} on the corrected p, the chance that any unrelated outcome "
+        f"passes is at most {USUAL_LEVEL:.0%}."
     )
     return [meaning, f"{correction} {promise}", uncorrected]
 

@@ -12,13 +12,12 @@ from fsgl_cli.io.tables.table import table_bytes
 from fsgl_cli.report.blocks import Block, Role, Section, TextBlock, Topic, WarningsBlock
 from fsgl_cli.report.cautions import Caution, caution_sentences
 from fsgl_cli.report.methods import short_statements
-from fsgl_cli.report.methods.references import cited_in
 from fsgl_cli.report.methods.seedmap_methods import seed_maps
-from fsgl_cli.report.methods.short_methods import short_methods
-from fsgl_cli.report.methods.statements import Statement, quoted, statement
+from fsgl_cli.report.methods.statements import quoted
 from fsgl_cli.report.page import CONTENTS, Page
 from fsgl_cli.report.results import FinalModel, Performance, Regions
 from fsgl_cli.report.sections import final_model, headline, inputs, regions
+from fsgl_cli.report.sections.joint_methods import add_joint_methods
 from fsgl_cli.report.sections.training import with_training_marked
 from fsgl_cli.report.table1 import table1, table1_block
 from fsgl_cli.spaces.formats import stored_format
@@ -36,9 +35,6 @@ _LEADING_STEPS = (
 )
 # The first of these describes the training subjects. Only `evaluate` knows the columns of --by.
 _DESCRIBING_STEPS = ("evaluate", "fit", "compare", "localize")
-_FIRST_IN_METHODS = ("seedmap", "evaluate")
-_NEW_SUBJECTS = ("outer_loop", "blend", "error_removed", "permuted_refits", "direct_test")
-_PARAGRAPH_OPENINGS = {"fit": "The final model was fitted to all the training subjects."}
 
 
 @dataclass
@@ -183,61 +179,6 @@ def _details(steps: _Steps) -> list[Section]:
     return [by_topic[topic] for topic in Topic if topic in by_topic] + others
 
 
-def _by_subject(statements: list[Statement]) -> list[list[Statement]]:
-    """Break one step's statements into paragraphs, where they turn to another subject."""
-    paragraphs = [statements[:1]]
-    for each in statements[1:]:
-        if each.name in _NEW_SUBJECTS:
-            paragraphs.append([])
-        paragraphs[-1].append(each)
-    return paragraphs
-
-
-def _methods_paragraphs(pages: Mapping[str, Page]) -> list[list[Statement]]:
-    """Return the paragraphs of each step, with only what the steps before it have not stated."""
-    order = [step for step in _FIRST_IN_METHODS if step in pages]
-    order += [step for step in pages if step not in _FIRST_IN_METHODS]
-    paragraphs: list[list[Statement]] = []
-    stated = set()
-    for step in order:
-        paragraph = [new for new in pages[step].statements if new.identity not in stated]
-        if not paragraph:
-            continue
-        stated |= {new.identity for new in paragraph}
-        if paragraphs:
-            opening = _PARAGRAPH_OPENINGS.get(step, "")
-            paragraph.insert(0, statement("paragraph_opening", "{opening}", opening=opening))
-        paragraphs += _by_subject(paragraph)
-    return paragraphs
-
-
-def _as_text(paragraphs: list[list[Statement]]) -> tuple[list[str], list[str]]:
-    """Return the text of each paragraph, and the references that they cite."""
-    texts = [" ".join(each.text for each in paragraph).strip() for paragraph in paragraphs]
-    return texts, cited_in(" ".join(texts))
-
-
-def methods_file(paragraphs: list[list[Statement]]) -> bytes:
-    """Return the paragraphs as a text file, with the references that they cite."""
-    texts, references = _as_text(paragraphs)
-    if references:
-        texts = [*texts, "References", "\n".join(references)]
-    return ("\n\n".join(texts) + "\n").encode()
-
-
-def _add_methods(joint: Page, pages: Mapping[str, Page]) -> None:
-    """Give the joint page the short methods, and all the steps' methods as a supplement."""
-    in_full = _methods_paragraphs(pages)
-    if not in_full:
-        return
-    joint.methods_paragraphs = short_methods({step: pages[step].short_methods for step in pages})
-    texts, references = _as_text(in_full)
-    blocks: list[Block] = [TextBlock(text) for text in (*texts, *references)]
-    joint.sections.append(Section("Supplementary methods (methods_supplement.txt)", blocks))
-    joint.for_the_paper["methods.txt"] = methods_file(joint.methods_paragraphs)
-    joint.for_the_paper["methods_supplement.txt"] = methods_file(in_full)
-
-
 def _add_tables(joint: Page, steps: _Steps) -> None:
     """Give the joint page table1.tsv, which it shows, and the leading result's scores.tsv."""
     scored = [steps.performance(step) for step in ("predict", "evaluate")]
@@ -295,7 +236,7 @@ def joint_page(
             steps.summarised.add("compare-results")
     joint.sections = _details(steps)
     _add_tables(joint, steps)
-    _add_methods(joint, pages)
+    add_joint_methods(joint, pages)
     for page in pages.values():
         page.draw()
         joint.files = page.files | joint.files  # of two files with one name, the first stays

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.defaults import USUAL_LEVEL
 from fsgl_cli.design.grouping import centred_within
 from fsgl_cli.errors import counted, in_prose
 from fsgl_cli.figures import COLOURS, literal, panels, rendered
@@ -12,7 +13,6 @@ from fsgl_cli.inference.association import PERMUTATIONS
 from fsgl_cli.inference.confounds import ConfoundCheck
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.signature import SignatureScores, adjusted_score
-from fsgl_cli.model.covariates import unexplained_by
 from fsgl_cli.model.outcomes import TwoClasses
 from fsgl_cli.report.cautions import (
     Caution,
@@ -26,6 +26,7 @@ from fsgl_cli.report.methods import short_statements
 from fsgl_cli.report.methods.statements import Statement, statement
 from fsgl_cli.report.numbers import p_value, percent, two_decimals
 from fsgl_cli.report.page import Page
+from fsgl_cli.report.results import AT_CHANCE
 from fsgl_cli.report.sections import individuals
 from fsgl_cli.report.sections.confounds import add_confound_section
 from fsgl_cli.report.sections.maps import add_map_figure, signed_style
@@ -97,7 +98,7 @@ def _verdict(scores: SignatureScores, cautions: list[Caution]) -> str:
     kind = scores.scoring.data.kind
     if scores.interval is None or scores.p is None:
         return "This study cannot say, because it has too few independent subjects for an interval."
-    chance = 0.5 if kind.is_binary else 0.0
+    chance = AT_CHANCE[kind.ranking_score]
     low, high = scores.interval
     if high < chance:
         return (
@@ -112,7 +113,7 @@ def _verdict(scores: SignatureScores, cautions: list[Caution]) -> str:
     found = f"A higher score goes with {kind.high_end}, and the 95% interval lies above {chance:g}"
     if undermining(cautions):
         return f"Perhaps. {found}, but that may have another cause: {in_words(cautions)}."
-    if scores.p > 0.05:
+    if scores.p > USUAL_LEVEL:
         return f"Perhaps. {found}, but the p value does not confirm it."
     return f"Yes. {found}."
 
@@ -172,8 +173,7 @@ def _add_figure(page: Page, scoring: Scoring, score: Array) -> None:
     else:
         x = scoring.y
         if conditions:
-            both = centred_within(np.column_stack([x, score]), within.code)
-            x, score = unexplained_by(within.columns)(both).T
+            x, score = within.residuals(np.column_stack([x, score])).T
         axes.set_xlabel(literal(f"{kind.name}{conditions}"))
     axes.scatter(x, score, s=20, c=COLOURS[0], alpha=0.7, linewidths=0)
     axes.set_ylabel(literal(f"Score{conditions}"))

@@ -1,5 +1,6 @@
 """The sentences that say how well the maps predict. All are written from a `Performance`."""
 
+from fsgl_cli.defaults import USUAL_LEVEL
 from fsgl_cli.errors import in_prose
 from fsgl_cli.inference.paired import PairedDifference
 from fsgl_cli.report.blocks import Role
@@ -160,7 +161,7 @@ def association_sentences(result: Performance) -> list[str]:
     """Return a sentence on the direct test, or none if it did not run."""
     if result.association is None:
         return []
-    found = "found" if result.association.p <= 0.05 else "did not find"
+    found = "found" if result.association.p <= USUAL_LEVEL else "did not find"
     return [
         f"The direct test, which fits no model, {found} an association with "
         f"{result.outcome} ({p_value(result.association.p)})."

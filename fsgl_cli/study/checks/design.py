@@ -3,6 +3,7 @@
 import math
 import shlex
 
+from fsgl_cli.defaults import USUAL_LEVEL
 from fsgl_cli.design.folds import Split
 from fsgl_cli.design.grouping import NOTABLE_SHARE
 from fsgl_cli.errors import DataError, counted, listing
@@ -14,7 +15,6 @@ from fsgl_cli.model.preparation.combat import learnable_sites
 from fsgl_cli.notices import notify
 from fsgl_cli.report.cautions import RecognisableSets, UnmodelledCovariates
 
-USUAL_LEVEL = 0.05  # of significance
 ABSORBED_SHARE = 0.25  # of the change within people
 CONFOUNDED_SHARE = 0.5  # of the outcome's variance that lies between sites
 
