@@ -25,8 +25,9 @@ def _model_folder(given: Input) -> Input:
         return given
     if given.name == DESCRIPTION:
         return given.parent
-    if (given / "fit" / DESCRIPTION).exists() and not (given / DESCRIPTION).exists():
-        return given / "fit"
+    fit = results.folders_of_steps(given, ["fit"]).get("fit")
+    if fit and (fit / DESCRIPTION).exists() and not (given / DESCRIPTION).exists():
+        return fit
     if (given / "outcomes.tsv").exists():
         raise InputError(f"{given} has a model for each outcome. Give one outcome's folder.")
     return given

@@ -11,10 +11,9 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, listing
 from fsgl_cli.io.files import check_readable, read_json
 from fsgl_cli.model.outcomes import stored_kind
-from fsgl_cli.options.values import absolute
 from fsgl_cli.spaces.features import Features, level_stems, map_stem
 from fsgl_cli.stored.model_folder import DESCRIPTION, load_model
-from fsgl_cli.stored.results import RECORD, current_file, read_record
+from fsgl_cli.stored.results import RECORD, current_file, folders_of_steps, read_record
 from fsgl_cli.stored.searched_features import SEARCHED, read_searched
 
 DRAWABLE_STEPS = ("localize", "fit", "predict", "evaluate")
@@ -123,9 +122,8 @@ def step_folders(result: Path) -> dict[str, StepFolder]:
     folder = StepFolder(result)
     if folder.command in DRAWABLE_STEPS:
         return {str(folder.command): folder}
-    # A run lists its steps, since an earlier run may have left others. Older runs do not.
-    places = folder.record.get("details", {}).get("steps", {step: step for step in DRAWABLE_STEPS})
-    found = {s: StepFolder(absolute(result, places[s])) for s in DRAWABLE_STEPS if s in places}
+    paths = folders_of_steps(result, DRAWABLE_STEPS)
+    found = {step: StepFolder(path) for step, path in paths.items()}
     found = {step: each for step, each in found.items() if each.command == step}
     if found:
         return found

@@ -15,7 +15,7 @@ import shutil
 import unicodedata
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ from typing import Any
 from fsgl_cli.errors import InputError, listing
 from fsgl_cli.io.files import check_version, checksum, json_bytes, read_json, write_atomically
 from fsgl_cli.notices import notify
+from fsgl_cli.options.values import absolute
 from fsgl_cli.stored.locks import lock_in
 from fsgl_cli.stored.software import differences, software
 
@@ -61,6 +62,21 @@ def current_file(folder: Path, name: str) -> Path:
     """Return the path of a result's file, also while a committed result is being moved in."""
     waiting = folder / PRIVATE / "ready" / name
     return waiting if waiting.exists() else folder / name
+
+
+def folders_of_steps(run: Path, steps: Iterable[str]) -> dict[str, Path]:
+    """Return the folders of those of the `steps` that belong to the last run into a folder.
+
+    A run's record lists its steps, since an earlier run may have left others. Without that list,
+    as in older releases, they are the subfolders that have the steps' names.
+    """
+    record = read_record(current_file(run, RECORD)) or {}
+    if record.get("command") == "analyze":  # of several outcomes, which each have their own run
+        return {}
+    listed = record.get("details", {}).get("steps")
+    if listed is None:
+        return {step: run / step for step in steps}
+    return {step: absolute(run, listed[step]) for step in steps if step in listed}
 
 
 def _how_it_was_made(old: dict[str, Any], new: dict[str, Any]) -> str:

@@ -10,7 +10,7 @@ from fsgl_cli.model import coarsening
 from fsgl_cli.model.linear import LinearModel
 from fsgl_cli.model.outcomes import OutcomeKind, Transformed
 from fsgl_cli.model.outcomes.base import Baseline
-from fsgl_cli.model.outcomes.scales import LogScale, Scale
+from fsgl_cli.model.outcomes.scales import LogScale, RankScale, Scale
 from fsgl_cli.model.preparation.scaling import Scaling
 from fsgl_cli.notices import notify
 from fsgl_cli.options.values import Input
@@ -71,6 +71,14 @@ def check_shareable(model: StoredModel, path: Input) -> None:
                 f"{path} has a term for each person or family in '{coding.name}', so it cannot be "
                 "shared. Fit it again without that covariate."
             )
+    kind = _coarse_kind(model.kind, model.facts["n_subjects"])
+    scale = kind.scale if isinstance(kind, Transformed) else None
+    if isinstance(scale, RankScale) and len(scale.values) == 1:
+        raise InputError(
+            f"{path}: nearly all training subjects have the same {kind.name}, so a scale of ranks "
+            "that hides the others' values would give everyone the same prediction. Fit it again "
+            "without --transform rank."
+        )
     problems = Problems()
     for group, share in level_shares(model).items():
         if round(share * people) < FEWEST_IN_GROUP:

@@ -5,11 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fsgl_cli.errors import InputError, listing
-from fsgl_cli.io.config import read_config
 from fsgl_cli.io.files import checksum_of, nearest
 from fsgl_cli.io.tables.table import read_table
 from fsgl_cli.options.values import InMemory, Input
-from fsgl_cli.stored.results import RECORD, current_file, read_record
+from fsgl_cli.stored.results import RECORD, current_file, folders_of_steps, read_record
 from fsgl_cli.stored.scoring import SCORING, StoredScoring, read_scoring
 
 SCORED_STEPS = ("predict", "evaluate")  # a test set leads, as it does in the report
@@ -32,12 +31,8 @@ def _step_folders(folder: Path) -> list[Path]:
     record = read_record(current_file(folder, RECORD))
     if record and record["command"] in SCORED_STEPS:
         return [folder]
-    steps = list(SCORED_STEPS)
-    config = folder / "config.yaml"
-    if record and config.name in record["outputs"] and config.exists():
-        # An earlier run into this folder may have left a step that the last one lacked.
-        steps = [step for step in steps if step in read_config(config).sections]
-    return [folder / step for step in steps if current_file(folder / step, RECORD).exists()]
+    steps = folders_of_steps(folder, SCORED_STEPS).values()
+    return [step for step in steps if current_file(step, RECORD).exists()]
 
 
 def _knew_the_outcome(step: Path) -> bool:

@@ -251,6 +251,28 @@ def test_a_run_compares_its_own_evaluation_and_its_folder_can_be_compared():
     assert tsv("versus/left_out.tsv").empty
 
 
+def test_a_test_set_of_an_earlier_analysis_in_the_folder_is_not_compared():
+    options = {"subjects": TABLE, "outcome": "y", "out": "run", "outer_folds": 2, "folds": 2}
+    options |= MODEL | {"direct_permutations": 0, "blend": False, "calibrate": False}
+    fsgl_cli.analyze(columns="z?", test_where="split=test", **options)
+    result = fsgl_cli.analyze(columns="a?", overwrite=True, **options)
+    assert Path("run/predict/scoring.json").exists() and not Path("run/config.yaml").exists()
+    found = fsgl_cli.compare_results("run", subjects=TABLE, column="published").metrics
+    assert found["n"] == N
+    assert found["first"]["error_removed"] == pytest.approx(
+        result.metrics["result"]["error_removed"]
+    )
+
+    fsgl_cli.analyze(columns="a?", overwrite=True, **options | {"outcome": ["y", "age"]})
+    for use in (
+        lambda: fsgl_cli.compare_results("run", subjects=TABLE, column="published"),
+        lambda: fsgl_cli.export("run", "shared"),
+        lambda: fsgl_cli.plot("run"),
+    ):
+        with pytest.raises(InputError, match="one (of|outcome's folder)"):
+            use()
+
+
 def test_a_signature_is_compared_by_r_under_the_models_covariates():
     maps = np.zeros((N, 16))
     maps[:, :3] = TABLE[["b0", "b1", "b2"]]

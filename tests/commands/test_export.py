@@ -188,6 +188,14 @@ def test_what_the_coefficients_would_give_away(study):
     assert f"At {n_lone} voxels, only one" in fsgl("export lesions --out shared")
 
 
+def test_a_rank_scale_that_would_shrink_to_one_point_is_refused(study):
+    table = study[0]
+    table["score"] = np.where(table.index < 4, 20 + table.index, 30)  # nearly all at the ceiling
+    write_tsv(table)
+    fsgl(f"{QUICK_FIT} --transform rank --out m")
+    assert "would give everyone the same prediction" in refused("export m")
+
+
 def test_a_rank_scale_keeps_only_the_values_that_many_share():
     values = np.r_[np.zeros(7), 1.5, 2.5, 3, 3, 4.5, np.full(6, 6.0), 8, 9, 10, 11, 12, 40]
     coarse = coarsening.coarse_ranks(RankScale.learn(values), len(values))
