@@ -260,7 +260,7 @@ class AnalyzeKeywords(
     transform: "Literal['log', 'rank'] | Mapping[str, Literal['log', 'rank']] | None"
     order: "str | Sequence[str] | Mapping[str, str | Sequence[str]] | None"
     positive: "str | Mapping[str, str] | None"
-    memory: "float | str | None"
+    memory: "str | None"
 
 
 class CompareResultsKeywords(

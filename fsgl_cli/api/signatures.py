@@ -83,7 +83,7 @@ def keywords_of(kind: type) -> list[Entry]:
 def type_of(entry: Entry) -> str:
     """Return a keyword's type annotation, as source text."""
     declared = entry.declared
-    if declared.metavar == "SIZE":  # the threshold of plot, and not that of a class
+    if entry.key == "threshold" and declared.metavar == "SIZE":  # of plot, and not of a class
         return "float | str"
     if entry.key in _TYPES:
         return _TYPES[entry.key]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,10 +19,10 @@ from fsgl_cli.options.values import relative
 from fsgl_cli.pipeline.allocation import Allocation
 from fsgl_cli.pipeline.memory_needs import EvaluateNeed
 from fsgl_cli.pipeline.preflight import Forecast, preflight
-from fsgl_cli.pipeline.recording import CommandContext, StepResult, produce_folder
+from fsgl_cli.pipeline.recording import CommandContext, StepResult, claim_folder, produce_folder
 from fsgl_cli.pipeline.wiring import Run
 from fsgl_cli.report.cautions import in_words, warned_cautions
-from fsgl_cli.stored.results import RECORD, ResultFolder, read_record
+from fsgl_cli.stored.results import RECORD, read_record
 from fsgl_cli.study.study import Study
 
 
@@ -37,22 +36,14 @@ class CheckedRun(NamedTuple):
     report_inputs: list[Path]
 
 
-def _claim_folder(run: Run) -> tuple[RunConfig, list[Path]]:
-    """Return the options and the inputs of the joint report, or refuse a folder in other use.
-
-    Each step guards its own result, so an earlier run's report and config may be replaced.
-    """
-    out = run.options.out
-    earlier = read_record(out / RECORD)
-    inputs = [run.config_path] if run.config_path else []
-    overwrite = run.options.overwrite
-    if earlier is not None and earlier["command"] == "run":
-        overwrite = True
-        if inputs and checksum(inputs[0]) == earlier["outputs"].get("config.yaml"):
-            inputs = []  # the config is the one that the earlier run wrote
-    record: dict[str, Any] = {"key": None, "command": "run", "settings": {}, "inputs": {}}
-    ResultFolder(out, record, overwrite, inputs).reusable(("report.html",))
-    return replace(run.options, overwrite=overwrite, scheduler=None, cluster=None), inputs
+def _report_inputs(run: Run) -> list[Path]:
+    """Return the run's config, unless it is the one that an earlier run wrote into the folder."""
+    if run.config_path is None:
+        return []
+    earlier = read_record(run.options.out / RECORD)
+    written = earlier["outputs"] if earlier and earlier["command"] == "run" else {}
+    is_its_own = "config.yaml" in written and checksum(run.config_path) == written["config.yaml"]
+    return [] if is_its_own else [run.config_path]
 
 
 def check(run: Run, study: Study, regions_are_optional: bool = False) -> CheckedRun:
@@ -61,7 +52,8 @@ def check(run: Run, study: Study, regions_are_optional: bool = False) -> Checked
     If `regions_are_optional`, a study that is too small for `localize` only loses that step.
     """
     with run.problems.caught():
-        report_options, report_inputs = _claim_folder(run)
+        report_inputs = _report_inputs(run)
+        report_options = claim_folder(run.options, report_inputs, ("report.html",))
     forecast, allocation = preflight(run, study, regions_are_optional)
     run = allocation.applied_to(run)
     if forecast.obstacle_to_regions:
@@ -89,7 +81,7 @@ def _tell_time_left(checked: CheckedRun, fit_seconds: float) -> None:
     options = steps["evaluate"].options
     n_folds = need.n_outer_folds
     fold_seconds = fit_seconds * need.n_training / need.n_subjects
-    is_on_dask = bool(options.scheduler or options.cluster)
+    is_on_dask = checked.allocation.steps["evaluate"].is_on_dask
     at_once = 1 if is_on_dask else usable_jobs(options.jobs)
 
     def time_of(n_outcomes: int) -> str:

@@ -6,7 +6,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from fsgl_cli.commands import run_step
 from fsgl_cli.commands.analyze import Analyzed, analyze, settle
@@ -27,11 +27,11 @@ from fsgl_cli.pipeline.outcome_settings import (
     outcome_names,
     subjects_of_shared_steps,
 )
-from fsgl_cli.pipeline.recording import CommandContext, StepResult, produce_folder
+from fsgl_cli.pipeline.recording import CommandContext, StepResult, claim_folder, produce_folder
 from fsgl_cli.pipeline.steps import WITHOUT_OUTCOME
 from fsgl_cli.pipeline.usual_config import loss_of, table_of
 from fsgl_cli.pipeline.wiring import Run, SharedSteps
-from fsgl_cli.stored.results import RECORD, ResultFolder, check_writable, read_record
+from fsgl_cli.stored.results import RECORD, check_writable
 from fsgl_cli.study.checks.undeclared import warn_of_undeclared_roles, warn_of_unused_split
 from fsgl_cli.study.maps import KeptMaps
 from fsgl_cli.study.study import Study
@@ -63,20 +63,6 @@ def _in_words(error: Exception) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
-def _claim_folder(options: Analyze, table: Table) -> Analyze:
-    """Return the options of the joint page, or refuse a folder in other use.
-
-    Each outcome guards its own result, so an earlier page of several outcomes may be replaced.
-    """
-    check_writable(options.out)
-    earlier = read_record(options.out / RECORD)
-    overwrite = options.overwrite or (earlier is not None and earlier["command"] == "analyze")
-    record: dict[str, Any] = {"key": None, "command": "analyze", "settings": {}, "inputs": {}}
-    inputs = [path for path in table.files if isinstance(path, Path)]
-    ResultFolder(options.out, record, overwrite, inputs).reusable(MAIN_FILES)
-    return replace(options, overwrite=overwrite, scheduler=None, cluster=None)
-
-
 def _training_subjects(evaluation: Path) -> tuple[tuple[str, str | None], ...]:
     """Return the ID of each subject of a finished `evaluate`, with the row if IDs repeat."""
     with (evaluation / "predictions.tsv").open(encoding="utf-8", newline="") as file:
@@ -95,7 +81,9 @@ class _Outcomes:
         table: Table,
         study: Study,
     ) -> None:
-        self.options = _claim_folder(request.common, table)
+        self.table_files = [path for path in table.files if isinstance(path, Path)]
+        check_writable(request.common.out)
+        self.options = claim_folder(request.common, self.table_files, MAIN_FILES)
         self.source = source
         self.table = table
         self.study = study
@@ -248,7 +236,7 @@ class _Outcomes:
         ]
         return produce_folder(
             self.options,
-            lambda: self.study.inputs(path for path in self.table.files if isinstance(path, Path)),
+            lambda: self.study.inputs(self.table_files),
             MAIN_FILES,
             make,
             notices,

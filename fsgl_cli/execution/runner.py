@@ -127,11 +127,10 @@ class TaskRunner:
         stops = items.stops.ends if items.stops else []
         # Workers that share a fold wait for it, and may outnumber its tasks.
         may_be_idle = isinstance(task, FoldTask) and task.sharing.mode == "threads"
+        are_all_busy = isinstance(self.workers, LocalWorkers) and not may_be_idle
         time_left = TimeLeft(
             is_usual=[index not in items.unusual for index in missing],
-            at_once=self.jobs
-            if isinstance(self.workers, LocalWorkers) and not may_be_idle
-            else None,
+            at_once=self.jobs if are_all_busy else None,
             may_end_early=bool(stops),
         )
         problems = Problems()

@@ -149,7 +149,7 @@ class Bootstrap:
         with np.errstate(over="ignore"):
             ends = scale.forward(score.value) + np.array([-half_width, half_width])
             low, high = np.nan_to_num(scale.inverse(ends))
-        if name in _SCALES:
+        if not is_share(name):
             return float(low), float(high)
         return with_unseen_subjects((low, high), float(score.value), unit, limiting_class)
 

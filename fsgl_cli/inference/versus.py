@@ -23,7 +23,7 @@ class HeldOutPredictions:
 
     def take(self, positions: Array) -> "HeldOutPredictions":
         """Return the predictions of the subjects at these positions."""
-        repeats = [Predicted(*(part[..., positions] for part in each)) for each in self.repeats]
+        repeats = [repeat.take(positions) for repeat in self.repeats]
         ranked = [each[..., positions] for each in self.ranked]
         return HeldOutPredictions(repeats, ranked, self.trained_share)
 

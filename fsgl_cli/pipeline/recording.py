@@ -3,9 +3,9 @@
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from fsgl_cli.execution.cache import key_of
 from fsgl_cli.execution.runner import ShardFinished, TaskRunner
@@ -14,7 +14,7 @@ from fsgl_cli.io.hemispheres import files_to_write
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import command_of
 from fsgl_cli.options.declare import fits_in_a_config, settings
-from fsgl_cli.options.running import Everywhere
+from fsgl_cli.options.running import Everywhere, WholeRun
 from fsgl_cli.options.values import InMemory, relative
 from fsgl_cli.stored import results
 from fsgl_cli.stored.results import ResultFile, ResultFolder
@@ -23,6 +23,8 @@ from fsgl_cli.tasks import single_threaded
 
 if TYPE_CHECKING:
     from fsgl_cli.report.page import Page
+
+RunOptions = TypeVar("RunOptions", bound=WholeRun)
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,21 @@ def check_room(
     results.check_writable(options.out)
     record = _record(options, options.out, inputs, None)
     ResultFolder(options.out, record, options.overwrite, _paths(inputs)).reusable(main_files)
+
+
+def claim_folder(
+    options: RunOptions, inputs: list[Path], main_files: tuple[str, ...]
+) -> RunOptions:
+    """Return the options for writing a joint report, or refuse a folder that is in other use.
+
+    Each step guards its own result, so an earlier report of the same command may be replaced.
+    """
+    command = command_of(options)
+    earlier = results.read_record(options.out / results.RECORD)
+    overwrite = options.overwrite or (earlier is not None and earlier["command"] == command)
+    record: dict[str, Any] = {"key": None, "command": command, "settings": {}, "inputs": {}}
+    ResultFolder(options.out, record, overwrite, inputs).reusable(main_files)
+    return replace(options, overwrite=overwrite, scheduler=None, cluster=None)
 
 
 def task_cache(result: Path) -> Path:

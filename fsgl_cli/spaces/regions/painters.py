@@ -127,10 +127,9 @@ class MatrixPainter(FigurePainter):
         counts = membership.T @ layer.space.matrix(np.ones(len(layer.values))) @ membership
         means = sums / np.maximum(counts, 1)
         limit = float(np.abs(means).max()) or 1.0
-        if style in ("signed", "dense"):
-            colours, norm = colormaps[look.colours or "RdBu_r"], Normalize(-limit, limit)
-        else:
-            colours, norm = colormaps[look.colours or "Reds"], Normalize(0.0, limit)
+        is_signed = style in ("signed", "dense")
+        colours = colormaps[look.colours or ("RdBu_r" if is_signed else "Reds")]
+        norm = Normalize(-limit if is_signed else 0.0, limit)
         image = axes.imshow(means, cmap=colours, norm=norm, interpolation="nearest")
         self._name_networks(axes, np.arange(len(means)))
         axes.set_title("Mean by pair of networks", size=TITLE_POINTS)

@@ -243,7 +243,8 @@ class Views(FigurePainter):
         stretch = look.stretch(len(layers) * pictures, len(layers) * text)
         view_height *= stretch
         layer_height = stretch * pictures + text
-        width, height = int(look.map_width * look.dpi), max(1, int(view_height * look.dpi))
+        width = int(look.map_width * look.dpi)
+        height = max(1, int(view_height * look.dpi))
         rows = self._rows(most_in_a_row, width, height)
 
         sheet = Sheet(look, len(layers) * layer_height)
