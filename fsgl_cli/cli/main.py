@@ -9,7 +9,7 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -194,14 +194,21 @@ def _stop(number: int, frame: Any) -> None:
     raise KeyboardInterrupt(number)
 
 
+def _chain_of(error: BaseException | None) -> Iterator[BaseException]:
+    """Yield an error, and then those that led to it."""
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__
+
+
 def _is_out_of_memory(error: BaseException) -> bool:
     """Return whether this error, or one that led to it, comes from a lack of memory."""
-    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
-        return True
-    if _NO_ROOM.search(str(error)):
-        return True
-    earlier = error.__cause__ or error.__context__
-    return earlier is not None and _is_out_of_memory(earlier)
+    return any(
+        isinstance(each, MemoryError)
+        or getattr(each, "errno", None) == errno.ENOMEM
+        or _NO_ROOM.search(str(each))
+        for each in _chain_of(error)
+    )
 
 
 def _failure_in_words(error: Exception) -> str:
@@ -237,7 +244,11 @@ def _guarded(name: str, values: dict[str, Any]) -> None:
     except InputError as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2)
-    except KeyboardInterrupt as stop:
+    except (KeyboardInterrupt, SystemError) as error:
+        # numba turns an interrupt into a SystemError if it comes while a kernel returns.
+        stop = next((e for e in _chain_of(error) if isinstance(e, KeyboardInterrupt)), None)
+        if stop is None:
+            raise
         click.echo(f"Stopped. {RESUME}", err=True)
         signal_number = stop.args[0] if stop.args else signal.SIGINT
         sys.exit(128 + signal_number)

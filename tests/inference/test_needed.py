@@ -336,3 +336,19 @@ def test_maps_that_are_needed_no_more_are_whitened_in_place(normal):
     in_place = IndependentRows.of(replace(maps, may_be_overwritten=True)).values
     assert copied.shape == (3000, 20) and np.array_equal(in_place, copied)
     assert np.shares_memory(in_place, maps.values)
+
+
+@pytest.mark.parametrize("max_components", [20, 1000])
+def test_some_features_less_a_level_rotate_as_a_copy_of_them_does(
+    normal, monkeypatch, max_components
+):
+    maps = (normal((200, 3)) @ normal((3, 40)) + normal((200, 40)) + normal(40)).astype(np.float32)
+    monkeypatch.setattr(rotation, "MAX_COMPONENTS", max_components)
+    monkeypatch.setattr(rotation, "ROWS_AT_ONCE", 64)
+    before = maps.copy()
+    features = np.arange(30, 170)
+    level = maps[features].mean(axis=0)
+    found = rotation.Rotation.of(maps, features, level)
+    squares = np.linalg.svd(maps[features] - level, compute_uv=False) ** 2
+    assert found.eigenvalues[:3] == pytest.approx(40 * squares[:3] / squares.sum(), rel=0.01)
+    np.testing.assert_array_equal(maps, before)

@@ -69,29 +69,18 @@ def _with_neighbours(features: Array, edges: Array) -> Array:
 
 
 def _explained_by_means(problem: RotatedStudy, found: list[Array]) -> float:
-    means = np.column_stack([problem.maps[cluster].mean(axis=0) for cluster in found])
+    means = np.column_stack([problem.mean_of(cluster) for cluster in found])
     return float(problem.y @ means @ np.linalg.lstsq(means, problem.y, rcond=None)[0])
-
-
-def _rotation_without(maps: Array, left_out: Array, is_mean_fixed: bool) -> Rotation:
-    """Return the rotation of the other features of `maps`, which are features by subjects."""
-    if is_mean_fixed:
-        rest = np.delete(maps, left_out, axis=0)
-        rest -= rest.mean(axis=0)  # with the whole mean fixed, the rest's mirrors the places'
-        return Rotation.of(rest)
-    saved = maps[left_out]
-    maps[left_out] = 0  # for the moment, since a copy would be as large as all the maps
-    rotation = Rotation.of(maps)
-    maps[left_out] = saved
-    return rotation
 
 
 def _holds_all_signal(marginal: Marginal, places: list[Array]) -> bool:
     problem = marginal.problem
-    left_out = np.unique(np.concatenate(places))
-    if len(left_out) > LARGEST_SHARE * len(problem.maps):
+    rest = np.setdiff1d(np.arange(len(problem.maps)), np.concatenate(places))
+    if len(rest) < (1 - LARGEST_SHARE) * len(problem.maps):
         return False
-    rotation = _rotation_without(problem.maps, left_out, marginal.is_mean_fixed)
+    # With the whole map's mean fixed, the mean of the rest mirrors that of the places.
+    level = problem.mean_of(rest) if marginal.is_mean_fixed else None
+    rotation = Rotation.of(problem.maps, rest, level)
     y = problem.y[None].copy()
     rotation.apply(y)
     weights = 1 / (1 + np.outer(RIDGE_RATIOS, rotation.eigenvalues / problem.design_effect))

@@ -47,7 +47,7 @@ def credible_regions(draws: PosteriorDraws, edges: Array) -> list[NeededRegion]:
 
 def _region(draws: PosteriorDraws, features: Array) -> NeededRegion:
     sign = int(np.sign(draws.probability[features[0]]))
-    probability = float(np.mean((draws.signs[:, features] == sign).any(axis=1)))
+    probability = float(np.mean(draws.has_sign(features, sign).any(axis=1)))
     return NeededRegion(features, sign, probability)
 
 
@@ -60,7 +60,7 @@ def _credible_clusters(draws: PosteriorDraws, contour: float, edges: Array) -> l
 def _expected_dice(draws: PosteriorDraws, regions: list[NeededRegion]) -> float:
     if not regions:
         return 0.0
-    shared = sum(np.sum(draws.signs[:, each.features] == each.sign, axis=1) for each in regions)
+    shared = sum(draws.has_sign(each.features, each.sign).sum(axis=1) for each in regions)
     size = sum(len(region.features) for region in regions)
     return float(np.mean(2 * shared / (size + draws.sizes)))
 
@@ -88,7 +88,8 @@ def _is_fragment(draws: PosteriorDraws, small: NeededRegion, large: NeededRegion
     if small.sign != large.sign or len(small.features) > FRAGMENT * len(large.features):
         return False
     n_shared = 0
-    for effects in draws.effects * small.sign:
+    for effects in draws.effects:
         in_small = effects[small.features]
-        n_shared += bool(np.isin(in_small[in_small > 0], effects[large.features]).any())
+        with_sign = in_small[np.sign(in_small) == small.sign]
+        n_shared += bool(np.isin(with_sign, effects[large.features]).any())
     return n_shared / len(draws.effects) > small.probability / 2

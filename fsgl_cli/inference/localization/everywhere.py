@@ -34,7 +34,7 @@ def is_everywhere(
         return False
     if not regions:
         return True
-    means = [spread[each.features] @ maps[each.features] / len(each.features) for each in regions]
+    means = [problem.mean_of(each.features, spread) for each in regions]
     return _largest_z(problem, np.array(means), np.ones(len(means)), map_mean) < LEAST_Z
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from fsgl_cli.arrays import Array, blocks
 from fsgl_cli.design.grouping import centred_within, codes
 from fsgl_cli.inference.direct.residual_maps import ResidualMaps
+from fsgl_cli.solver.structure import membership_from_labels
 
 AVERAGED = 0.75  # the outcome's intraclass correlation above which a set's rows become one
 N_STRONGEST = 50  # features over which the design effect is averaged
@@ -59,14 +60,10 @@ class IndependentRows:
         features = self.values[strongest].astype(np.float64)
         squares = np.sum(features**2, axis=1).clip(min=1e-12)
         residuals = outcome - features * (products[strongest] / squares)[:, None]
-        scores = (features * residuals) @ _membership(self.unit)
+        scores = (features * residuals) @ membership_from_labels(self.unit)
         robust = np.sum(scores**2) * n_units / (n_units - 1)
         usual = squares @ np.sum(residuals**2, axis=1) / self.dof
         return max(float(robust / usual), 1.0) if usual > 0 else 1.0
-
-
-def _membership(code: Array) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(code)), (np.arange(len(code)), code)))
 
 
 def _whitening(outcomes: Array, code: Array) -> tuple[sparse.csr_array, Array]:
@@ -81,7 +78,7 @@ def _whitening(outcomes: Array, code: Array) -> tuple[sparse.csr_array, Array]:
         return identity, np.arange(n_rows)
     within = np.sum(centred_within(outcomes.T, code) ** 2) / (n_rows - len(sizes))
     correlation = 1 - within / (np.sum(outcomes**2) / n_rows)
-    members = _membership(code)
+    members = membership_from_labels(code).astype(float)
     if correlation <= 0:
         return identity, np.arange(n_rows)
     if correlation > AVERAGED:

@@ -53,7 +53,7 @@ class Marginal:
 
     def has_signal(self, features: Array, sign: int) -> bool:
         """Return whether these features' mean has a z of `LEAST_Z` in the direction `sign`."""
-        mean = self.problem.maps[features].mean(axis=0, keepdims=True)
+        mean = self.problem.mean_of(features)[None]
         return bool(np.max(sign * self._z(mean)) >= LEAST_Z)
 
     def _z(self, rows: Array) -> Array:

@@ -48,16 +48,16 @@ class PosteriorDraws:
             np.concatenate([chain.focal for chain in chains]),
         )
 
-    @cached_property
-    def signs(self) -> Array:
-        """Draws by features: the sign of the focal effects there, or 0."""
-        return np.asarray(np.sign(self.effects))
+    def has_sign(self, features: Array, sign: int) -> Array:
+        """Return, as draws by these features, whether a focal effect there has this sign."""
+        effects = self.effects[:, features]
+        return effects > 0 if sign > 0 else effects < 0
 
     @cached_property
     def probability(self) -> Array:
         """Each feature's chance of its likelier sign, times that sign."""
-        positive = np.mean(self.signs > 0, axis=0)
-        negative = np.mean(self.signs < 0, axis=0)
+        positive = np.mean(self.effects > 0, axis=0)
+        negative = np.mean(self.effects < 0, axis=0)
         return np.where(positive >= negative, positive, -negative)
 
     @cached_property
@@ -97,12 +97,7 @@ class PatchModel:
             return PosteriorDraws(
                 np.zeros((1, len(problem.maps)), np.int8), np.zeros(1), np.zeros(1)
             )
-        pilot = EffectSampler(problem, self.candidates)
-        list(pilot.chain(PILOT_SWEEPS, 0, SWEEPS_WITHOUT_RIDGE, rng))
-        pilot.products.cache_clear()  # which is large, and would outlive the pilot
-        pilot.chances.cache_clear()
-        shortlist = np.sort(np.argsort(-pilot.best_chance, kind="stable")[:SHORTLIST])
-        sampler = EffectSampler(problem, self.candidates.only(shortlist))
+        sampler = EffectSampler(problem, self.candidates.only(self._shortlist(problem, rng)))
         chains: list[PosteriorDraws] = []
         while len(chains) < MOST_CHAINS and not _agree(chains):
             # Effects and the ridge term can stand in for each other, so they take turns to start.
@@ -110,6 +105,14 @@ class PatchModel:
                 chain = sampler.chain(BURN_IN + N_SWEEPS, N_MOVES, n_without_ridge, rng)
                 chains.append(_summarised(sampler, list(chain)[BURN_IN:]))
         return PosteriorDraws.pooled(chains)
+
+    def _shortlist(self, problem: RotatedStudy, rng: np.random.Generator) -> Array:
+        """Return the candidates that had the best chances in a short chain over them all."""
+        pilot = EffectSampler(problem, self.candidates)
+        list(pilot.chain(PILOT_SWEEPS, 0, SWEEPS_WITHOUT_RIDGE, rng))
+        pilot.products.cache_clear()  # which is large, and would outlive the pilot
+        pilot.chances.cache_clear()
+        return np.sort(np.argsort(-pilot.best_chance, kind="stable")[:SHORTLIST])
 
 
 def _agree(chains: list[PosteriorDraws]) -> bool:

@@ -16,6 +16,7 @@ from fsgl_cli.design.exchangeability import ExchangeabilityBlocks
 from fsgl_cli.model.covariates import left_inverse
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.solver.losses import unit_columns
+from fsgl_cli.solver.structure import membership_from_labels
 
 VANISHED = 1e-5  # a residual with less of the values' spread is rounding error, also in float32
 
@@ -77,7 +78,7 @@ class Nuisance:
 
 def _members_of(place: Array) -> sparse.csc_array:
     """Return the indicator matrix of sets by subjects."""
-    return sparse.csc_array((np.ones(len(place)), (place, np.arange(len(place)))))
+    return sparse.csc_array(membership_from_labels(place).T, dtype=float)
 
 
 def _centred(values: Array, place: Array, members: sparse.csc_array) -> Array:

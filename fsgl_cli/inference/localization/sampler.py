@@ -107,6 +107,19 @@ class RotatedStudy(NamedTuple):
         """The prior precision of a coefficient, in units of one row's."""
         return self.design_effect / EFFECT_VARIANCE
 
+    def sum_of(self, features: Array, scales: Array | None = None) -> Array:
+        """Return each subject's sum of these features, each times its entry of `scales`.
+
+        The features are not copied, since they can be most of the maps.
+        """
+        weights = np.zeros((1, len(self.maps)), dtype=self.maps.dtype)
+        weights[0, features] = 1 if scales is None else scales[features]
+        return np.asarray(sparse.csr_array(weights) @ self.maps)[0]
+
+    def mean_of(self, features: Array, scales: Array | None = None) -> Array:
+        """Return that sum over the number of features."""
+        return self.sum_of(features, scales) / len(features)
+
 
 @dataclass(frozen=True, eq=False)
 class Effect:
@@ -222,10 +235,8 @@ class EffectSampler:
     def _single(self, candidate: int) -> Effect:
         patch, filter = divmod(candidate, len(WHITENING))
         features = self.problem.prior.features(patch)
-        is_member = np.zeros(len(self.problem.maps), dtype=bool)
-        is_member[features] = True
-        total = sparse.csr_array(is_member[None], dtype=np.float32) @ self.problem.maps
-        return Effect.of(Tree.of(patch), filter, features, total[0] * self.problem.filters[filter])
+        total = self.problem.sum_of(features) * self.problem.filters[filter]
+        return Effect.of(Tree.of(patch), filter, features, total)
 
     def _draw_single(self, others: State, rng: np.random.Generator) -> Effect | None:
         choice = _draw(self.chances(others), rng)
