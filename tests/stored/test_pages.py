@@ -10,7 +10,7 @@ import fsgl_cli
 from tests.helpers import ROOT, record
 
 
-@pytest.mark.parametrize("release", ["1.1.0", "1.2.0"])
+@pytest.mark.parametrize("release", ["1.1.0", "1.2.0", "1.3.0"])
 def test_a_model_folder_with_the_page_of_an_earlier_release_opens(release):
     folder = Path(shutil.copytree(ROOT / "tests/stored/v3/sites", "model"))
     (folder / "figures").mkdir()

@@ -3,15 +3,16 @@ version: 4
 fit:
   subjects: ../subjects.tsv
   join: []
+  na-values: []
   where: []
   require: []
+  require-any: []
   carry-over: []
-  na-values: []
   skip-missing: false
   resample: false
   new-sites: false
   within-person: false
-  images: [../maps.nii.gz]
+  images: [./../maps.nii.gz]
   test-where: []
   columns: []
   seed: []
@@ -34,6 +35,7 @@ fit:
   lambda: []
   n-lambdas: 4
   folds: 3
+  fewer-folds: false
   select: min
   search: quick
   adjust: outcome

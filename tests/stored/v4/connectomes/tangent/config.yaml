@@ -14,7 +14,7 @@ fit:
   within-person: false
   images: []
   test-where: []
-  connectomes: ../z.npy
+  connectomes: ./../z.npy
   measure: tangent
   connectome-values: z
   columns: []
@@ -36,6 +36,7 @@ fit:
   lambda: [1.0]
   n-lambdas: 30
   folds: 5
+  fewer-folds: false
   select: min
   search: quick
   adjust: outcome
