@@ -12,7 +12,7 @@ from fsgl_cli.io.files import check_version, decode, read_bytes
 from fsgl_cli.options.commands import COMMANDS, STEPS
 from fsgl_cli.options.declare import Given, Raw, accepted, entries
 from fsgl_cli.options.design import RoleOptions
-from fsgl_cli.options.running import Cluster
+from fsgl_cli.options.running import Cluster, WholeRun
 
 CONFIG_VERSION = 4
 MAX_BYTES = 2**20
@@ -188,7 +188,7 @@ class _Reader:
             config.version = self.version(pairs.pop("version").value)
 
         valid_in = {step: _keys(COMMANDS[step]) for step in STEPS}
-        valid_at_top: dict[str, str] = {}
+        valid_at_top = _keys(WholeRun)
         for keys in valid_in.values():
             valid_at_top |= keys
         valid_in["split"] = {key: key for key in SPLIT_KEYS}

@@ -269,7 +269,7 @@ def test_a_test_set_of_an_earlier_analysis_in_the_folder_is_not_compared():
         lambda: fsgl_cli.export("run", "shared"),
         lambda: fsgl_cli.plot("run"),
     ):
-        with pytest.raises(InputError, match="one (of|outcome's folder)"):
+        with pytest.raises(InputError, match=r"one (of|outcome's folder)"):
             use()
 
 

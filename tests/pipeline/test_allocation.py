@@ -149,6 +149,14 @@ def test_neither_a_check_nor_a_finished_run_is_refused(study, machine):
     assert "Give --memory 1GB" in refused(f"analyze {DATA} --n-groups 4 --memory 100MB")
 
 
+def test_a_config_can_state_the_memory(study):
+    Path("c.yaml").write_text(
+        "{subjects: subjects.tsv, mask: mask.nii.gz, outcome: score, memory: 100MB}"
+    )
+    for command in ("run c.yaml", "analyze --config c.yaml"):
+        assert "the limit of --memory is 0.1 GB" in refused(command)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit on memory")
 @pytest.mark.parametrize(
     ("flag", "more", "status", "advice"),
