@@ -79,9 +79,10 @@ def test_evaluate_and_localize_give_the_commands_results(given):
         **data_of(given), mask=given["mask"], outcome="score", permutations=19
     )
     pd.testing.assert_frame_equal(where.regions, tsv("l/regions.tsv"))
-    assert np.array_equal(where.regions_img.get_fdata(), load("l/regions.nii.gz")) and len(
-        where.regions
-    )
+    assert len(where.regions) and where.metrics == record("l/metrics.json")
+    for stem in ("regions", "related", "association", "association_logp"):
+        image = getattr(where, f"{stem}_img")
+        assert np.array_equal(image.get_fdata(), load(f"l/{stem}.nii.gz"))
 
 
 def test_a_model_saved_from_either_side_is_read_by_the_other(given):
