@@ -17,6 +17,7 @@ from benchmarks.calibration import (
     localization,
     outcome_scales,
     prediction,
+    run_lengths,
     scores,
     several_outcomes,
     signatures,
@@ -47,7 +48,7 @@ RATES = {
     "yes": (0, 0.025), "direct_p": (0, 0.05), "test_set_p": (0, 0.05),
     "feature": (0, 0.05), "group": (0, 0.05),
     "ten_scores": (0, 0.05), "ten_mixed": (0, 0.05), "beside_effect": (0, 0.05),
-    "signature_interval": (0.9, 1),
+    "signature_interval": (0.9, 1), "length_alarm": (0, 0.01),
     "subgroup_interval": (0.9, 1), "test_interval": (0.9, 1),
     "interval": (0.9, 0.99), "paired": (0.9, 0.99), "ranking": (0.9, 0.99),
     "slope": (0.9, 0.99), "intercept": (0.9, 0.99), "power": (0.5, 1),
@@ -132,6 +133,11 @@ def signature_row(row, n, seed):
     """Return a signature's error rates, its interval's coverage and its power."""
     rates = shares(outcomes(signatures.alarms, row, n, seed))
     return rates | shares(outcomes(signatures.covered, row, n, seed))
+
+
+def run_lengths_row(row, n, seed):
+    """Return the false alarms and the power of the warning about the lengths of runs."""
+    return shares(outcomes(run_lengths.warnings, row, n, seed))
 
 
 def localize_row(row, n, seed):
@@ -294,6 +300,7 @@ TABLES = {
     "subgroups": (subgroups_row, [(row, {}) for row in SUBGROUPS]),
     "comparisons": (comparisons_row, PAIRED),
     "signatures": (signature_row, [(row, {}) for row in signatures.ROWS]),
+    "run-lengths": (run_lengths_row, [(row, {}) for row in run_lengths.ROWS]),
     "scores": (scores_row, SCORED),
     "localize": (localize_row, PLAIN),
     "direct": (direct_row, [(row, {}) for row in DIRECT]),

@@ -55,6 +55,7 @@ from fsgl_cli.stored.scoring import SCORING, StoredScoring, scoring_bytes
 from fsgl_cli.study import maps
 from fsgl_cli.study.checks import new_cohort
 from fsgl_cli.study.checks.maps import check_gaps, check_maps, duplicated_maps
+from fsgl_cli.study.checks.run_lengths import warn_of_run_lengths
 from fsgl_cli.study.description import description
 from fsgl_cli.study.map_covariates import measured_again
 from fsgl_cli.study.plans.prediction import PredictPlan, plan_predict
@@ -97,6 +98,8 @@ def _read(plan: PredictPlan, jobs: int) -> tuple[Dataset, dict[str, MapCheck]]:
             Phenotypes(y, np.arange(n), model.deciding_kind, _covariates(plan, X), plan.design)
         )
     )
+    with_outcome = subjects.subset(np.flatnonzero(~np.isnan(y)))
+    warn_of_run_lengths(plan.sources, model.features.first.image_format, with_outcome)
     centre_within_people(X, subjects)
     return Dataset.of(X, subjects), checks
 

@@ -20,20 +20,22 @@ from fsgl_cli.solver.losses import unit_columns
 
 VOLUME = "volume"
 MEAN = "mean"
+LENGTH = "length"
+_NAMES_IN_REPORTS = {VOLUME: "lesion volume", MEAN: "map mean", LENGTH: "run length"}
 
 
 class MapMeasure(NamedTuple):
     """Says how a covariate is measured on each subject's own map."""
 
-    measure: str  # VOLUME or MEAN
+    measure: str  # VOLUME, MEAN or LENGTH
     map: str  # the map's name, which is empty if there is only one
 
     def covariate(self, values: Array) -> "Covariate":
         """Return these measurements, of shape (subjects,), under the name that reports use."""
-        name = "lesion volume" if self.measure == VOLUME else "map mean"
+        name = _NAMES_IN_REPORTS[self.measure]
         if self.map:
             name += f" ({self.map})"
-        return Covariate(name, values, curved=self.measure == VOLUME, of_map=self)
+        return Covariate(name, values, curved=self.measure != MEAN, of_map=self)
 
 
 def _on_spline_scale(values: Array, of_map: MapMeasure | None) -> Array:

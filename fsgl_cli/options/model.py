@@ -370,10 +370,11 @@ class Analysis(Coded, Reported, Atlased, Regional, Meshed, Maps):
         arity=LIST,
     )
     map_covariates: tuple[str, ...] = option(
-        v.choice("volume", "mean"),
+        v.choice("volume", "mean", "length"),
         "LIST",
         "Covariates to measure on each subject's own map: volume (of a lesion, outside the mask "
-        "too; it acts as a curve) and mean (within the mask).",
+        "too; it acts as a curve), mean (within the mask) and length (the number of usable "
+        "volumes in --region-series; it acts as a curve).",
         arity=LIST,
     )
     harmonize: str | None = option(

@@ -250,6 +250,21 @@ class ZerosFollowOutcome:
 
 
 @dataclass(frozen=True)
+class LengthFollowsOutcome:
+    """The runs' numbers of volumes, which the connections betray, are related to the outcome."""
+
+    kind: ClassVar[str] = "length_follows_outcome"
+    share: float  # of the outcome's variance that the covariates leave
+
+    def clause(self) -> str:
+        """Return the caution in words."""
+        return (
+            "the length of the runs is related to the outcome, so the result may only reflect that "
+            "length (adjust for it with --map-covariates length)"
+        )
+
+
+@dataclass(frozen=True)
 class TestedOnTraining:
     """Some test subjects have the ID or the scan of a training subject."""
 
@@ -365,6 +380,7 @@ Undermining = (
     | RepeatedPeople
     | RecognisableSets
     | ZerosFollowOutcome
+    | LengthFollowsOutcome
     | TestedOnTraining
     | DividedSets
     | UnlikeTraining
@@ -422,7 +438,8 @@ def bears_on_gain(caution: Caution, error_removed: float | None, has_link: bool)
     """Return whether a caution applies to a result. `has_link` says that any test found one."""
     if isinstance(caution, NoisyCovariate | NeedsCovariate):
         return has_link
-    if isinstance(caution, UnmodelledCovariates):  # the maps can gain no more than its share
+    if isinstance(caution, UnmodelledCovariates | LengthFollowsOutcome):
+        # The maps can gain no more from it than its share.
         return has_link and caution.share > (1 - LEAST_KEPT) * (error_removed or 0)
     return True
 

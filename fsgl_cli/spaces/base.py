@@ -151,6 +151,20 @@ class ImageFormat(ABC):
         """Return the name of each map in a file, or nothing if the file has no names."""
         return ()
 
+    @property
+    def has_run_lengths(self) -> bool:
+        """Whether the subjects' files are time series, whose volumes can be counted."""
+        return False
+
+    @property
+    def depends_on_run_length(self) -> bool:
+        """Whether a feature's mean, and not only its noise, depends on the length of a run."""
+        return False
+
+    def run_lengths(self, image: Any) -> list[int]:
+        """Count the usable volumes of each series in a file, if the format `has_run_lengths`."""
+        raise NotImplementedError
+
     def stored(self) -> StoredFormat:
         """Return what a result must keep in order to rebuild this format."""
         return StoredFormat({}, {})

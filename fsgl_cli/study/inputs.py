@@ -22,7 +22,7 @@ from fsgl_cli.io.images.volumes import open_volume
 from fsgl_cli.io.tables.cells import name_key
 from fsgl_cli.io.tables.subjects import Cohort
 from fsgl_cli.io.tables.table import Table
-from fsgl_cli.model.covariates import MEAN, VOLUME, Covariate, check_independent
+from fsgl_cli.model.covariates import LENGTH, MEAN, VOLUME, Covariate, check_independent
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.outcomes import KINDS
 from fsgl_cli.model.rescaling import on_learnt_scale
@@ -46,7 +46,13 @@ from fsgl_cli.study.checks.outcome import warn_of_outcome
 from fsgl_cli.study.checks.people import warn_of_repeated_people
 from fsgl_cli.study.checks.zeros_in_columns import warn_of_zeros_in_columns
 from fsgl_cli.study.columns import Columns, check_categorical, read_columns, with_diagnosis
-from fsgl_cli.study.map_covariates import check_has_volume, mean_covariates, volume_covariates
+from fsgl_cli.study.map_covariates import (
+    check_has_length,
+    check_has_volume,
+    length_covariate,
+    mean_covariates,
+    volume_covariates,
+)
 from fsgl_cli.study.maps import MapSource
 from fsgl_cli.study.roles import (
     check_sites,
@@ -281,7 +287,13 @@ def _settle_sample(
 
 
 def _with_map_covariates(
-    study: Study, sample: Sample, options: SampleOptions, mask: Space | None, *, jobs: int
+    study: Study,
+    sample: Sample,
+    options: SampleOptions,
+    mask: Space | None,
+    *,
+    image_format: ImageFormat,
+    jobs: int,
 ) -> Sample:
     """Return the sample with the covariates of its maps. Without a mask, it has no means."""
     rows = sample.subjects.rows
@@ -293,6 +305,8 @@ def _with_map_covariates(
         is_curved = MEAN in map(str.casefold, options.spline)
         for covariate in mean_covariates(study, sample.sources, mask, rows, cohort.ids, jobs):
             of_maps.append(replace(covariate, curved=is_curved))
+    if LENGTH in options.map_covariates:
+        of_maps.append(length_covariate(sample.sources, image_format))
     is_test = ~np.isin(np.arange(len(cohort)), rows)
     columns, subjects = _checked_subjects(
         cohort, is_test, options, sample.roles, sample.guesses, of_maps
@@ -322,6 +336,9 @@ def _check_options(options: Analysis, image_format: ImageFormat, problems: Probl
     with problems.caught():
         if VOLUME in options.map_covariates:
             check_has_volume(image_format)
+    with problems.caught():
+        if LENGTH in options.map_covariates:
+            check_has_length(image_format)
     if not isinstance(options, Model):
         return
     if options.adjust == "both" and not (options.has_covariates or options.has_roles):
@@ -425,6 +442,7 @@ def plan_study(
                 sample,
                 sample_options,
                 space if needs_means else None,
+                image_format=space.image_format if space else image_format,
                 jobs=getattr(options, "jobs", None) or granted_cores(),
             )
         if sample:

@@ -18,6 +18,7 @@ from fsgl_cli.spaces.base import Space
 from fsgl_cli.spaces.features import Features
 from fsgl_cli.study import maps
 from fsgl_cli.study.checks.maps import check_gaps, check_maps, duplicated_maps
+from fsgl_cli.study.checks.run_lengths import warn_of_run_lengths
 from fsgl_cli.study.checks.zeros import warn_of_zeros
 from fsgl_cli.study.inputs import Sample, StudyInputs
 from fsgl_cli.study.study import Study
@@ -131,6 +132,7 @@ def _load_maps(
     check_gaps(X, features, cohort.ids, cohort.table.path)
     map_checks = check_maps(X, features, cohort.ids, subjects.rows)
     warn_of_zeros(X, features, map_checks, subjects)
+    warn_of_run_lengths(list(sample.sources.values()), mask.image_format, subjects)
     centre_within_people(X, subjects)
     return _CheckedMaps(X, mask, is_usable, map_checks, fingerprints, correlations)
 

@@ -10,7 +10,7 @@ from fsgl_cli.errors import InputError
 from fsgl_cli.execution.progress import progress
 from fsgl_cli.io.images.grid import Region
 from fsgl_cli.io.images.volumes import Image
-from fsgl_cli.model.covariates import MEAN, VOLUME, Covariate, MapMeasure
+from fsgl_cli.model.covariates import LENGTH, MEAN, VOLUME, Covariate, MapMeasure
 from fsgl_cli.notices import notify
 from fsgl_cli.spaces.base import ImageFormat, Space
 from fsgl_cli.spaces.features import Features
@@ -40,6 +40,15 @@ def check_has_volume(image_format: ImageFormat) -> None:
         raise InputError(
             "--map-covariates volume needs the lesions as volume images, and not as surfaces, "
             f"connectomes or columns. {_OWN_COLUMN}"
+        )
+
+
+def check_has_length(image_format: ImageFormat) -> None:
+    """Refuse data other than regions' time series, from which a run's length cannot be known."""
+    if not image_format.has_run_lengths:
+        raise InputError(
+            "--map-covariates length needs --region-series, whose volumes it counts. If the table "
+            "has each run's number of volumes, give that column to --spline."
         )
 
 
@@ -201,6 +210,23 @@ def mean_covariates(
     return covariates
 
 
+def run_lengths(source: MapSource, image_format: ImageFormat) -> Array:
+    """Return the number of usable volumes in each subject's time series, of shape (subjects,)."""
+    lengths = [length for image in source.images for length in image_format.run_lengths(image)]
+    in_files = np.array(lengths, dtype=float)
+    return in_files if source.volumes is None else in_files[source.volumes]
+
+
+def length_covariate(sources: dict[str, MapSource], image_format: ImageFormat) -> Covariate:
+    """Return the length of each subject's run."""
+    [(name, source)] = sources.items()
+    with progress("Counting volumes", len(source.images)) as advance:
+        for image in source.images:
+            image_format.run_lengths(image)  # which the file then remembers
+            advance()
+    return MapMeasure(LENGTH, name).covariate(run_lengths(source, image_format))
+
+
 def measured_again(
     measure: MapMeasure, X: Array, features: Features, sources: Sequence[MapSource], ids: list[str]
 ) -> Array:
@@ -211,5 +237,7 @@ def measured_again(
     position = list(features.maps).index(measure.map)
     if measure.measure == VOLUME:
         return lesion_volumes(sources[position], are_new=True)
+    if measure.measure == LENGTH:
+        return run_lengths(sources[position], features.first.image_format)
     start = sum(features.map_sizes[:position])
     return _map_means(X, slice(start, start + features.map_sizes[position]), ids)

@@ -87,6 +87,7 @@ EVERY_CAUTION = (
     cautions.RepeatedPeople(10),
     cautions.RecognisableSets("site"),
     cautions.ZerosFollowOutcome("4 voxels"),
+    cautions.LengthFollowsOutcome(0.4),
     cautions.TestedOnTraining(3, "ID"),
     cautions.DividedSets("family"),
     cautions.UnlikeTraining("age"),

@@ -5,7 +5,7 @@ from typing import Any
 
 from fsgl_cli.errors import counted, in_prose, listing
 from fsgl_cli.model.calibration.learning import NOTABLE_BEND
-from fsgl_cli.model.covariates import MEAN, VOLUME, Covariate
+from fsgl_cli.model.covariates import LENGTH, MEAN, VOLUME, Covariate
 from fsgl_cli.model.tuning.blend import FIXED_PART
 from fsgl_cli.model.tuning.enough_folds import ENOUGH_UNITS
 from fsgl_cli.model.tuning.paths import CORRELATION_POWER
@@ -213,6 +213,9 @@ def _covariate_forms(covariates: tuple[Covariate, ...]) -> list[Statement]:
     if MEAN in measures:
         text = "The map mean was each subject's mean over the analysed features."
         statements.append(statement("map_mean", text))
+    if LENGTH in measures:
+        text = "Run length was the number of usable volumes in each time series."
+        statements.append(statement("run_length", text))
     curved = [covariate.name for covariate in covariates if covariate.curved]
     if curved:
         statements.append(

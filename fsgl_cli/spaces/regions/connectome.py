@@ -65,6 +65,10 @@ HOW_TO_READ = {
     "more strongly than in the training subjects' mean, and negative where more weakly. It depends "
     "on the whole matrix, so it is not the two regions' correlation, which may not differ at all.",
 }
+UNKNOWN_LENGTHS = (
+    "It also depends on the number of volumes in the run, which a matrix does not show. If that "
+    "number is related to the outcome, as it can be after scrubbing, it must be a covariate."
+)
 
 
 @cache
@@ -73,13 +77,18 @@ def _region_pairs(n_regions: int) -> Array:
     return np.column_stack(np.triu_indices(n_regions, 1))
 
 
+def _is_usable(series: Array) -> Array:
+    """Mark the volumes of (n_volumes, n_regions) series that have data. Censored ones are blank."""
+    return np.asarray(np.isfinite(series).any(axis=1))
+
+
 def _fisher_z_matrix(where: str, series: Array) -> Array:
     """Return the Fisher z of the correlations among (n_volumes, n_regions) time series.
 
     It is (n_regions, n_regions), with NaN on the diagonal and for a region that does not vary.
     """
     series = np.array(series, dtype=float)
-    series = series[np.isfinite(series).any(axis=1)]  # censored volumes may be blank
+    series = series[_is_usable(series)]
     if len(series) < FEWEST_VOLUMES:
         raise InputError(f"{where}: {counted(len(series), 'volume')} cannot give correlations.")
     if series.shape == series.T.shape and np.allclose(series, series.T, equal_nan=True):
@@ -139,16 +148,6 @@ def _seed_regions(seeds: Sequence[str], regions: Parcellation) -> Array:
                 raise InputError(f"--seed {name.strip()}: no region has that name.{hint}")
             chosen += regions_named(name)
     return np.array(chosen, dtype=int)
-
-
-def _warn_of_short_run(series: Array) -> None:
-    """Warn if (n_volumes, n_regions) time series are too short to give an invertible matrix."""
-    if np.isfinite(series).any(axis=1).sum() <= series.shape[1]:
-        notify(
-            "Some runs have no more volumes than regions. Shrinkage makes their matrices usable, "
-            "but --measure then depends much on a run's length. If the lengths differ, give the "
-            "number of volumes to --covariates."
-        )
 
 
 def _in_words(name: str) -> str:
@@ -259,10 +258,7 @@ class Connectomes(RegionFormat):
         """Return one subject's matrix. For a measure that is learnt, it holds correlations."""
         if self.from_series:
             z = _fisher_z_matrix(where, found.values)
-            if self.measure == CORRELATION:
-                return z
-            _warn_of_short_run(found.values)
-            return np.tanh(z)
+            return z if self.measure == CORRELATION else np.tanh(z)
         matrix = _without_empty_regions(symmetric(where, found))
         if self.measure == CORRELATION:
             return matrix
@@ -277,6 +273,8 @@ class Connectomes(RegionFormat):
         def each_matrix() -> Iterator[Array]:
             for number, values in enumerate(stack.values, 1):
                 where = f"{file.path}, number {number}" if file.n_volumes > 1 else str(file.path)
+                if self.from_series:
+                    file.run_lengths[number - 1] = int(_is_usable(values).sum())
                 yield self._matrix(where, stack._replace(values=values))
 
         names = stack.columns
@@ -285,8 +283,25 @@ class Connectomes(RegionFormat):
         return FileMatrices(each_matrix(), names, stack.values.shape[2], stack.labels)
 
     @property
+    def has_run_lengths(self) -> bool:
+        return self.from_series
+
+    @property
+    def depends_on_run_length(self) -> bool:
+        return self.measure != CORRELATION
+
+    def run_lengths(self, image: RegionFile) -> list[int]:
+        if len(image.run_lengths) < image.n_volumes:
+            for position, series in enumerate(self._time_by_regions(image.stack()).values):
+                image.run_lengths[position] = int(_is_usable(series).sum())
+        return [image.run_lengths[position] for position in range(image.n_volumes)]
+
+    @property
     def how_to_read(self) -> str:
-        return HOW_TO_READ.get(self.measure, "")
+        if self.measure == CORRELATION:
+            return ""
+        meaning = HOW_TO_READ[self.measure]
+        return meaning if self.from_series else f"{meaning} {UNKNOWN_LENGTHS}"
 
     @property
     def short_methods(self) -> str:

@@ -23,29 +23,34 @@ from fsgl_cli.study.inputs import StudyInputs
 FALSE_ALARMS = 0.01  # the family-wise error rate, over all the features that are tested
 
 
-def _outcome_residuals(data: Phenotypes) -> Array:
-    """Return the training outcome less the covariates' effect and each site's or person's mean.
+def beyond_design(values: Array, data: Phenotypes) -> Array:
+    """Return (n_training, n_columns) values less the covariates and the site's or person's mean."""
+    design = data.design
+    sets = design.person if design.roles.within_person else design.site
+    code = codes(sets.code[data.rows]) if sets else np.zeros(len(data.rows), dtype=int)
+    centred = centred_within(values, code)
+    covariates = centred_within(data.nuisance_columns(data.rows), code)
+    slopes = np.linalg.lstsq(covariates, centred, rcond=None)[0]
+    return np.asarray(centred - covariates @ slopes)
+
+
+def outcome_residuals(data: Phenotypes) -> Array:
+    """Return the part of the training outcome that is `beyond_design`.
 
     The result is (n_training, n_quantities), with a column for each class if there are several.
     """
-    design = data.design
-    y = data.kind.quantities(data.y)[:, data.rows].T
-    sets = design.person if design.roles.within_person else design.site
-    code = codes(sets.code[data.rows]) if sets else np.zeros(len(data.rows), dtype=int)
-    y = centred_within(y, code)
-    covariates = centred_within(data.nuisance_columns(data.rows), code)
-    slopes = np.linalg.lstsq(covariates, y, rcond=None)[0]
-    return np.asarray(y - covariates @ slopes)
+    return beyond_design(data.kind.quantities(data.y)[:, data.rows].T, data)
 
 
-def follows_outcome(values: Array, data: Phenotypes) -> Array:
+def follows_outcome(values: Array, data: Phenotypes, n_fitted: int = 0) -> Array:
     """Return whether each column of `values` is related to the outcome, as (n_columns,).
 
     `values` is (n_training, n_columns). This is a score test with Bonferroni's correction. Its
     variance comes from sums over whole people or families, so it needs no model of the dependence
-    between their rows.
+    between their rows. `n_fitted` counts any means that were removed from `values` across those
+    units, each of which costs a degree of freedom.
     """
-    residuals = _outcome_residuals(data)
+    residuals = outcome_residuals(data)
     n_rows, n_columns = values.shape
     unit_membership = membership_from_labels(data.design.unit_codes(data.rows)).T
     z = np.zeros(n_columns)  # the largest over the classes
@@ -56,7 +61,7 @@ def follows_outcome(values: Array, data: Phenotypes) -> Array:
             standard_error = np.sqrt(np.sum(unit_scores**2, axis=0))
             standard_error[standard_error == 0] = np.inf  # a constant column gets z = 0
             z[part] = np.maximum(z[part], np.abs(unit_scores.sum(axis=0)) / standard_error)
-    p = 2 * special.ndtr(-z)
+    p = 2 * special.ndtr(-z * np.sqrt(1 - n_fitted / n_rows))
     return np.asarray(p * n_columns * residuals.shape[1] < FALSE_ALARMS)
 
 

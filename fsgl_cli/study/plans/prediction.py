@@ -13,7 +13,7 @@ from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import InputError, Problems, in_prose, listing
 from fsgl_cli.io.tables.subjects import Cohort
 from fsgl_cli.io.tables.table import Table, level_key, name_key
-from fsgl_cli.model.covariates import Coding, Covariate
+from fsgl_cli.model.covariates import LENGTH, Coding, Covariate
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.model.outcomes import OutcomeKind
 from fsgl_cli.model.preparation.combat import ComBat
@@ -425,6 +425,12 @@ def plan_predict(options: Predict, study: Study) -> PredictPlan:
     model, files = load_model(stored_model(options))
     model = _reading(_with_decisions(model, options), options)
     union = model.features.union
+    measures = [coding.of_map.measure for coding in Learnt.of(model).codings if coding.of_map]
+    if LENGTH in measures and not union.image_format.has_run_lengths:
+        raise InputError(
+            f"{options.model} adjusts for the length of each run, which matrices do not show. Give "
+            "the time series to --region-series."
+        )
 
     subjects = subjects_to_predict(options, union.image_format, Learnt.of(model), study)
     cohort = subjects.cohort
