@@ -229,6 +229,7 @@ def _compute(plan: EvaluatePlan, options: Evaluate, study: Study, run: TaskRunne
         evaluate_page,
         evaluated_performance,
     )
+    from fsgl_cli.report.sections.scores import score_rows
 
     _warn_of_fits(found)
     scores = NestedScores(found)
@@ -243,7 +244,6 @@ def _compute(plan: EvaluatePlan, options: Evaluate, study: Study, run: TaskRunne
     covariates = scores.covariate_checks()
     tables = {
         "predictions.tsv": _prediction_rows(plan.inputs, scores),
-        "scores.tsv": [estimate.row for estimate in scores.estimates],
         "folds.tsv": folds,
         "sites.tsv": sites,
         "permutations.tsv": _permutation_rows(found, direct),
@@ -275,7 +275,9 @@ def _compute(plan: EvaluatePlan, options: Evaluate, study: Study, run: TaskRunne
         covariates,
         warned_cautions(has_test_set=False),
     )
-    files[SCORING] = _scoring_file(plan.inputs, scores, evaluated_performance(findings))
+    result = evaluated_performance(findings)
+    files |= table_files({"scores.tsv": score_rows(result)})
+    files[SCORING] = _scoring_file(plan.inputs, scores, result)
     return Output(files, partial(evaluate_page, findings))
 
 

@@ -10,7 +10,7 @@ from fsgl_cli import defaults
 from fsgl_cli.api import signature_scoring
 from fsgl_cli.api.jobs import Job, Output, table_files
 from fsgl_cli.arrays import Array, selected
-from fsgl_cli.errors import counted, listing
+from fsgl_cli.errors import listing
 from fsgl_cli.execution.progress import progress
 from fsgl_cli.execution.runner import TaskRunner
 from fsgl_cli.inference.adjustment import check_covariates
@@ -161,7 +161,7 @@ def _held_out(
     unknown = np.delete(plan.cohort.ids, rows).tolist()
     if unknown:
         notify(
-            f"{counted(len(unknown), 'subject')} without '{data.kind.name}' are not scored: "
+            f"{plan.cohort.counted(np.isnan(plan.y))} without '{data.kind.name}' are not scored: "
             f"{listing(unknown)}. They still get a prediction. To score them, fill in their cells."
         )
     scoring = Scoring(data, rows)
@@ -302,6 +302,7 @@ def _compute(plan: PredictPlan, seed: int, run: TaskRunner) -> Output:
 
     from fsgl_cli.report.pages.test_set import PredictFindings, predict_page, tested_performance
     from fsgl_cli.report.sections.predictions import Scored
+    from fsgl_cli.report.sections.scores import score_rows
 
     without = _without_images(plan, data).beside(found, data.kind)
     held_out = _held_out(plan, data, found, without, seed)
@@ -317,7 +318,6 @@ def _compute(plan: PredictPlan, seed: int, run: TaskRunner) -> Output:
         held_out = replace(held_out, sites=sites)
         estimates += calibration_estimates(scores["calibration"])
         scores |= error_in_units(estimates)
-        files |= table_files({"scores.tsv": [estimate.row for estimate in estimates]})
         if plan.covariates:
             score = model.linear.unadjusted_score(data, scoring.rows)
             covariates = check_covariates(scoring, score)
@@ -370,6 +370,7 @@ def _compute(plan: PredictPlan, seed: int, run: TaskRunner) -> Output:
     )
     if held_out:
         result = tested_performance(findings, held_out)
+        files |= table_files({"scores.tsv": score_rows(result)})
         files[SCORING] = _scoring_file(plan, held_out.scoring, found, without, result)
     return Output(files, partial(predict_page, findings))
 

@@ -14,11 +14,11 @@ from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import counted, in_prose, listing
 from fsgl_cli.inference.adjustment import CovariateCheck
 from fsgl_cli.inference.confounds import ConfoundCheck
-from fsgl_cli.inference.headline import Headline
+from fsgl_cli.inference.headline import Headline, Scoring
 from fsgl_cli.inference.held_out import HeldOut
 from fsgl_cli.inference.jackknife import FEWEST_SITES
 from fsgl_cli.notices import findings
-from fsgl_cli.report.numbers import percent, two_decimals
+from fsgl_cli.report.numbers import percent, percent_or_none, two_decimals
 from fsgl_cli.report.subjects import counted_people
 from fsgl_cli.stored.scoring import StoredCaution
 
@@ -78,16 +78,20 @@ class GainBetweenLevels:
 
 @dataclass(frozen=True)
 class ShiftedPredictions:
-    """An offset in all the predictions hides a gain."""
+    """The predictions keep little of their gain unless each site's own level is set aside."""
 
     kind: ClassVar[str] = "shifted_predictions"
-    error_removed_within: float  # given the test set's own level
+    error_removed_within: float  # given each site's own level, or else the test set's
+    error_removed_as_they_are: float
+    has_sites: bool
 
     def clause(self) -> str:
         """Return the caution in words."""
+        where = "a site" if self.has_sites else "the test set"
         return (
-            "the predictions are shifted, as by another scanner, and given the test set's own "
-            f"level the maps removed {percent(self.error_removed_within)}%"
+            f"the predictions are shifted, so they rank people within {where} but cannot be used "
+            f"as they are (they removed {percent_or_none(self.error_removed_as_they_are)} of the "
+            f"error, against {percent(self.error_removed_within)}% once the shift is set aside)"
         )
 
 
@@ -460,23 +464,52 @@ def covariate_cautions(checks: Sequence[CovariateCheck]) -> list[Caution]:
     return cautions
 
 
+def _shift_cautions(
+    scoring: Scoring,
+    relative_loss: float | None,
+    relative_loss_within: float | None,
+    helps_within: bool,
+) -> list[Caution]:
+    """Return a caution if the predictions, as they are, keep little of a clear gain within sites.
+
+    The losses are relative to the model without maps, before and after the levels are refitted.
+    """
+    if relative_loss is None or relative_loss_within is None or not helps_within:
+        return []
+    if scoring.design.roles.within_person:  # a prediction of change claims no level
+        return []
+    removed = 1 - relative_loss
+    removed_within = 1 - relative_loss_within
+    if removed >= LEAST_KEPT * removed_within:
+        return []
+    return [ShiftedPredictions(removed_within, removed, scoring.within.sets is not None)]
+
+
 def _level_cautions(held_out: HeldOut) -> list[Caution]:
     """Return a caution if the result changes once the test set's own level is set aside."""
     removed = held_out.headline.error_removed
-    relative_loss = held_out.within["relative_loss"]
-    if removed is None or relative_loss is None:
+    loss_within = held_out.within["relative_loss"]
+    if removed is None or loss_within is None:
         return []
-    removed_within = 1 - relative_loss
+    removed_within = 1 - loss_within
     interval = held_out.headline.interval
     seems_to_help = interval is not None and interval[0] > 0
-    loses_gain = removed != 0 and relative_loss != 0 and removed_within < LEAST_KEPT * removed
+    loses_gain = removed != 0 and loss_within != 0 and removed_within < LEAST_KEPT * removed
     if seems_to_help and loses_gain:
         return [GainFromLevel(removed_within)]
     interval_within = held_out.intervals.get("within_relative_loss")
     helps_within = interval_within is not None and interval_within[1] < 1
-    if removed <= 0 and helps_within:
-        return [ShiftedPredictions(removed_within)]
-    return []
+    return _shift_cautions(held_out.scoring, held_out.relative_loss, loss_within, helps_within)
+
+
+def cross_validated_shift_cautions(
+    scoring: Scoring, headline: Headline, relative_loss: float | None
+) -> list[Caution]:
+    """Return the `_shift_cautions` of a cross-validation whose errors are taken within sites."""
+    if not scoring.is_within or headline.error_removed is None or headline.interval is None:
+        return []
+    helps_within = headline.interval[0] > 0
+    return _shift_cautions(scoring, relative_loss, 1 - headline.error_removed, helps_within)
 
 
 def held_out_cautions(held_out: HeldOut) -> list[Caution]:

@@ -71,6 +71,22 @@ def three_digits(value: float) -> str:
     return _with_minus_sign(f"{value:,.{max(2 - magnitude, 0)}f}")
 
 
+def decimals_for(spread: float) -> int:
+    """Return the decimals that show two digits of a spread, and at least one below 100."""
+    if spread >= 100:
+        return 0
+    if spread == 0:
+        return 1
+    return max(1 - math.floor(math.log10(spread)), 1)
+
+
+def with_decimals(value: float, decimals: int) -> str:
+    """Return a quantity with so many decimals. A positive one never becomes 0, but '<0.1'."""
+    if value > 0 and round(value, decimals) == 0:
+        return f"<{10**-decimals:.{decimals}f}"
+    return _with_minus_sign(f"{value:,.{decimals}f}")
+
+
 def p_value(p: float) -> str:
     """Return a p value as in 'p = 0.02'. One above 0.05 is never rounded down to 0.05."""
     if p < 0.0001:

@@ -80,6 +80,7 @@ class Performance:
     units: str = ""  # of the absolute error, as in "in units of age" or "grades"
     estimates: tuple[Estimate, ...] = ()  # the rows of scores.tsv
     sparse: SparseAlone | None = None  # if the model is a blend that was cross-validated
+    subtracted_for_ranking: str = ""  # from each fold's predictions, before r or the AUC
 
     @classmethod
     def of(
@@ -93,6 +94,7 @@ class Performance:
         association: Association | None = None,
         estimates: Sequence[Estimate] = (),
         sparse: SparseAlone | None = None,
+        subtracted_for_ranking: str = "",
     ) -> "Performance":
         """Judge a headline.
 
@@ -119,6 +121,7 @@ class Performance:
             units="grades" if isinstance(kind, Grades) else f"in units of {kind.name}",
             estimates=tuple(estimates),
             sparse=sparse,
+            subtracted_for_ranking=subtracted_for_ranking,
             subjects=SubjectCounts.of(design, len(scoring.y)),
             is_test_set=is_test_set,
             is_for_known_sites=bool(design.stated(design.site)) and not design.sites_are_unseen,

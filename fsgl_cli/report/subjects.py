@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+import numpy as np
+
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import counted
 from fsgl_cli.inference.headline import Scoring
@@ -49,6 +51,11 @@ class SubjectCounts:
         subjects = cls.of(data.design.take(data.rows), len(data.rows))
         return replace(subjects, are_sites_new=False)
 
+    @property
+    def row_noun(self) -> str:
+        """What one row is called: a scan if some people have several, and otherwise a subject."""
+        return "scan" if self.n_people < self.n_rows else "subject"
+
     def in_words(self) -> str:
         """Return a phrase such as '175 people from 4 sites'."""
         count = self._as_sets() if self.unit_column else self._as_people()
@@ -76,12 +83,34 @@ class SubjectCounts:
         return count
 
 
+def class_counts(data: Phenotypes) -> dict[str, str]:
+    """Return each class's size in training, as in '60', or '114 scans of 38 people'.
+
+    A person whose class changes counts in each class. An outcome without classes has none.
+    """
+    y = data.y[data.rows]
+    sizes = data.kind.class_sizes(y)
+    subjects = SubjectCounts.in_training(data)
+    person = data.design.person
+    if subjects.unit_column and subjects.n_units < subjects.n_rows:
+        return {level: counted(size, "observation") for level, size in sizes.items()}
+    if person is None or subjects.n_people == subjects.n_rows:
+        return {level: f"{size:,}" for level, size in sizes.items()}
+    people_and_classes = np.unique(np.column_stack([person.code[data.rows], y]), axis=0)
+    n_people = data.kind.class_sizes(people_and_classes[:, 1])
+    return {
+        level: f"{counted(size, 'scan')} of {counted_people(n_people[level])}"
+        for level, size in sizes.items()
+    }
+
+
 @dataclass(frozen=True)
 class ComparedWithin:
     """The sets, such as sites, within which subjects are compared with each other."""
 
     column: str
     meaning: Literal["sites", "people"] | None  # None if an older option named the column
+    has_slopes: bool = False  # some covariate varies within the sets
 
     @classmethod
     def of(cls, scoring: Scoring) -> "ComparedWithin | None":
@@ -90,12 +119,23 @@ class ComparedWithin:
         roles = scoring.design.roles
         if sets is None:
             return None
+        has_slopes = scoring.within.columns.size > 0
         if sets.name in roles.translated:
-            return cls(sets.name, None)
-        return cls(sets.name, "people" if roles.within_person else "sites")
+            return cls(sets.name, None, has_slopes)
+        return cls(sets.name, "people" if roles.within_person else "sites", has_slopes)
 
     def in_words(self) -> str:
         """Return a phrase such as 'within sites'."""
         if self.meaning is None:
             return f"within each {self.column}"
         return f"within {self.meaning}"
+
+    @property
+    def noun(self) -> str:
+        """What one of the sets is called."""
+        return {"sites": "site", "people": "person", None: "set"}[self.meaning]
+
+    def refitting(self) -> str:
+        """Return what errors within the sets set aside, as a phrase that starts with 'fitting'."""
+        slopes = " and the covariates' slopes" if self.has_slopes else ""
+        return f"fitting each {self.noun}'s own level{slopes} to the scored subjects' outcomes"

@@ -18,7 +18,7 @@ class FoundMask(NamedTuple):
     """A mask that was made from the subjects' maps, with the rule that made it."""
 
     inside: Array  # (n_features,)
-    rule: str  # follows "the voxels", as in "with data in at least 90% of 20 subjects"
+    rule: str  # follows "the voxels", as in "with data in at least 90% of 20 scans"
     has_data: Array  # (n_features,): in enough subjects that it could bear on the outcome
 
 
@@ -68,9 +68,9 @@ class Occupancy:
         in_most = self.n_nonzero >= MOST_SUBJECTS * n_subjects
         is_like_lesions = in_most.sum() <= 0.05 * in_some.sum()
         if is_like_lesions:
-            rule = f"that are non-zero in at least {fewest} of {n_subjects} subjects"
+            rule = f"that are non-zero in at least {fewest} of {n_subjects} scans"
             return FoundMask(in_some, rule, in_some)
-        rule = f"with data in at least {MOST_SUBJECTS:.0%} of {n_subjects} subjects"
+        rule = f"with data in at least {MOST_SUBJECTS:.0%} of {n_subjects} scans"
         is_signed = self.negative_sum > 0.01 * self.absolute_sum.sum()
         if is_signed:
             return FoundMask(in_most, rule, in_some)

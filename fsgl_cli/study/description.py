@@ -2,8 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -32,29 +30,25 @@ def _outcome(kind: OutcomeKind, y: Array) -> Variable:
     elif isinstance(kind, Grades):
         order = kind.order
     else:
-        return Variable(Covariate(kind.name, y))
+        return Variable(Covariate(kind.name, y), may_be_codes=False)
     names = np.array([*order, ""])[np.nan_to_num(y, nan=len(order)).astype(int)]
     return Variable(Covariate(kind.name, names), order)
 
 
-def _in_table(table: Table, names: Iterable[str]) -> list[Covariate]:
-    """Return those of the columns that can be read. A fault in one must not stop the analysis."""
+def _in_table(table: Table, names: Iterable[str]) -> tuple[list[Covariate], dict[str, str]]:
+    """Return the columns that can be read, and the error of each other one.
+
+    The model does not use them, so a fault in one must not stop the analysis.
+    """
     columns = []
+    errors = {}
     for name in filter(table.has, names):
-        with silenced(), suppress(InputError):
-            columns += read_subgroups(table, (name,), [])
-    return columns
-
-
-def _with_codes_as_levels(column: Covariate) -> Covariate:
-    """Turn a column of one or two whole numbers, as for sex, into levels."""
-    if column.categorical:
-        return column
-    distinct = np.unique(column.values[column.has_value])
-    if len(distinct) > 2 or np.any(distinct != np.rint(distinct)):
-        return column
-    as_text = np.char.mod("%.15g", column.values)
-    return replace(column, values=np.where(column.has_value, as_text, ""))
+        try:
+            with silenced():
+                columns += read_subgroups(table, (name,), [])
+        except InputError as error:
+            errors[name] = str(error)
+    return columns, errors
 
 
 def description(
@@ -68,8 +62,13 @@ def description(
     """Describe the cohort by its outcome `y`, its demographics, the `columns` and its sites."""
     table = cohort.table
     site = design.site
-    others = [*columns, *_in_table(table, [diagnosis.column] if diagnosis else [])]
-    others += _in_table(table, DEMOGRAPHICS)
+    others = list(columns)
+    described = {name_key(name) for name in (kind.name, *(column.name for column in others))}
+    further = [diagnosis.column, *DEMOGRAPHICS] if diagnosis else DEMOGRAPHICS
+    readable, errors = _in_table(
+        table, [each for each in further if name_key(each) not in described]
+    )
+    others += readable
     if site:
         others = [column for column in others if column.name != site.name]
         others.append(Covariate(site.name, np.array(site.set_names, dtype=str)[site.code]))
@@ -78,7 +77,7 @@ def description(
     variables = {name_key(kind.name): outcome}
     for column in others:
         if not column.categorical or len(np.unique(column.values)) <= MOST_LEVELS:
-            variables.setdefault(name_key(column.name), Variable(_with_codes_as_levels(column)))
+            variables.setdefault(name_key(column.name), Variable(column))
     classes = outcome.column if kind.predicts_probabilities else None
     reasons = [reason for _, reason in cohort.left_out]
     before = cohort.n_left_out_before_split
@@ -88,4 +87,5 @@ def description(
         classes,
         Counter(reasons[before:]),
         Counter(reasons[:before]),
+        errors,
     )

@@ -31,7 +31,7 @@ class MadeMask(NamedTuple):
 
     plan: MaskPlan
     inside: Array  # for each feature of `plan.whole`
-    rule: str = ""  # as in "with data in at least 90% of 20 subjects"
+    rule: str = ""  # as in "with data in at least 90% of 20 scans"
     n_left_out: int = 0  # features that had data in some subjects
 
     @property

@@ -53,7 +53,7 @@ def test_one_command_gives_the_answers_in_order_and_a_config_that_repeats_them(s
     ]
     first_screen = html[: html.index("<nav>")]
     assert first_screen.count("<img") == 2 and lead in first_screen
-    assert "The mask held the voxels with data in at least 90% of 40 subjects" in html
+    assert "The mask held the voxels with data in at least 90% of 40 scans" in html
     chosen = settings("evaluate")
     assert all(chosen[key] for key in ("blend", "calibrate", "stop-early"))
     assert load("all/localize/regions.nii.gz")[1:3, 3:5, :2].mean() > 0.5

@@ -75,7 +75,7 @@ EVERY_CAUTION = (
     cautions.NoClearGain(are_related=True),
     cautions.GainFromLevel(0.02),
     cautions.GainBetweenLevels("diagnosis", 0.01),
-    cautions.ShiftedPredictions(0.2),
+    cautions.ShiftedPredictions(0.2, -0.1, has_sites=True),
     cautions.AbsentClasses(("cat",)),
     cautions.EmptyModel("voxels"),
     cautions.Confounded(("motion",), (0.4,)),

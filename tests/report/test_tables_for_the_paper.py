@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fsgl_cli.report.numbers import three_digits
+from fsgl_cli.report.numbers import decimals_for, three_digits, with_decimals
 from fsgl_cli.report.prediction_figure import STORED_PREDICTIONS
 from tests.commands.role_studies import BLOCK, FIXED, MAPS, ROWS, result
 from tests.helpers import fsgl, record, tsv, write_study
@@ -35,7 +35,7 @@ def test_classes_with_repeated_scans(normal):
         sex=1 + person % 2,
         site=person % 3,
     )
-    fsgl(
+    printed = fsgl(
         f"{ANALYZE} --positive ill --person person --site site --covariates age --by iq",
         "--repeats=2",
     )
@@ -51,6 +51,16 @@ def test_classes_with_repeated_scans(normal):
     assert of_scans == f"{scans.age.mean():.1f} ({scans.age.std():.1f})"
     assert found.loc[("iq", "mean (SD)"), "missing"] == 3
     assert found.loc[("Scans left out", "no value for 'age'"), "missing"] == 1
+    quartiles = "{:.1f} ({:.1f} to {:.1f})".format(*scans.age.quantile([0.5, 0.25, 0.75]))
+    assert found.loc[("age (of scans)", "median (IQR)"), "all"] == quartiles
+    assert found.loc[("iq", "range"), "all"] == f"{people.iq.min():.0f} to {people.iq.max():.0f}"
+
+    size = f"{(scans.y == 'ill').sum()} scans of {len(ill)} people"
+    assert f"{size} in class ill" in Path("all/methods.txt").read_text()
+    supplement = Path("all/methods_supplement.txt").read_text()
+    assert f"ill (n = {size})" in supplement
+    assert "training subjects at the same site was first subtracted" in supplement
+    assert "Left out 1 scan of 1 person with" in printed
 
     scores = tsv("all/scores.tsv").set_index("score")
     metrics = record("all/evaluate/metrics.json")
@@ -64,6 +74,12 @@ def test_classes_with_repeated_scans(normal):
     html = re.sub(r"<img[^>]*>|srcdoc=\"[^\"]*\"", "", Path("all/report.html").read_text())
     (row,) = re.findall(r">AUC within sites</td>(.*?)</tr>", html)
     assert f"{scores.without_maps['auc']:.2f}" in row and f"{scores.low['auc']:.2f} to" in row
+    auc = scores.loc["auc"]
+    assert auc.label == "AUC within sites"
+    assert auc.formatted == f"{auc.value:.2f} ({auc.low:.2f} to {auc.high:.2f})"
+    assert scores.label["slope"] == "Calibration slope"
+    assert f">{scores.formatted['slope']}<" in html
+    assert "at the same site was first subtracted from each prediction, so that" in html
     assert "Who was studied?" in html and "it is optimistic" not in html
     assert "while held out in tuning" not in html
 
@@ -94,6 +110,37 @@ def test_a_transformed_score_in_a_test_set(normal):
     intervals = record("all/predict/metrics.json")["intervals"]
     for name in ("r", "mae"):
         assert scores.loc[name, ["low", "high"]].tolist() == pytest.approx(intervals[name])
+
+
+def test_training_and_test_sets_share_the_form_of_each_row(normal):
+    is_test = ROWS >= 160
+    signal = normal(240)
+    write_study(
+        normal((240, 32)) + np.outer(signal, BLOCK),
+        y=signal,
+        person=ROWS // 2,
+        test=1 * is_test,
+        apoe4=np.where(is_test, ROWS // 2 % 2, ROWS // 2 % 3),
+        pills=np.where(is_test, 1, ROWS % 9),
+        age=np.where(ROWS < 2, -999, 40 + ROWS // 8),
+    )
+    fsgl(f"{ANALYZE} --person person --test-where test=1 --covariates apoe4,pills")
+    found = table1()
+    assert found.loc["apoe4"].test.to_dict() == {"0": "20 (50%)", "1": "20 (50%)", "2": "0 (0%)"}
+    assert found.loc[("apoe4", "2"), "training"] == "26 (32%)"
+    assert found.loc[("pills (of scans)", "range")].tolist()[:2] == ["0 to 8", "1 to 1"]
+    assert found.loc["age"].training.str.startswith("unreadable").all()
+    assert found.loc["age"].missing.isna().all()
+    assert found.loc[("age", "range"), "test"] == "60 to 69"
+    assert re.search("could not be described[^<]*found -999", Path("all/report.html").read_text())
+
+
+@pytest.mark.parametrize(
+    ("value", "spread", "text"),
+    [(0.004, 83, "<0.1"), (852, 83, "852.0"), (0.51, 0.596, "0.51"), (1520.4, 130, "1,520")],
+)
+def test_the_spread_sets_a_quantitys_decimals(value, spread, text):
+    assert with_decimals(value, decimals_for(spread)) == text
 
 
 def test_the_sparse_part_of_a_blend_does_as_the_model_without_a_blend(normal):

@@ -91,6 +91,22 @@ class Cohort:
         rows = np.flatnonzero(keep)
         return replace(self, table=self.table.take(rows), positions=self.positions[rows])
 
+    def counted(self, marked: Array) -> str:
+        """Count the rows of an (n,) mask, as in '7 subjects', or '7 scans of 3 people'."""
+        n_rows = int(np.sum(marked))
+        column = self.person_column or self.id_column
+        if not self.whole.has(column):
+            return counted(n_rows, "subject")
+        everyone = self.whole.levels(column)
+        known = everyone[everyone != ""]
+        if len(set(known)) == len(known):
+            return counted(n_rows, "subject")
+        people = set(everyone[self.positions[marked]])
+        if "" in people:
+            return counted(n_rows, "scan")
+        noun = "person" if len(people) == 1 else "people"
+        return f"{counted(n_rows, 'scan')} of {len(people):,} {noun}"
+
     def leave_out(self, drop: Array, reason: str, warn: bool = True, advice: str = "") -> "Cohort":
         """Return the cohort without the rows that `drop` marks, and record why.
 
@@ -103,7 +119,7 @@ class Cohort:
             )
         if ids and warn:
             notify(
-                f"Left out {counted(len(ids), 'subject')} with {reason}: {listing(ids)}.{advice} "
+                f"Left out {self.counted(drop)} with {reason}: {listing(ids)}.{advice} "
                 "Your sample is smaller than your table, so report this."
             )
         return replace(self.take(~drop), left_out=self.left_out + tuple((i, reason) for i in ids))
@@ -152,7 +168,7 @@ class Cohort:
             if blank.any() and len(set(self.table.levels(column)) - {""}) > 1:
                 notify(
                     f"{self.table.path}: '{column}' has no value for "
-                    f"{counted(int(blank.sum()), 'subject')}, who therefore do not match {option}: "
+                    f"{self.counted(blank)}, who therefore do not match {option}: "
                     f"{listing(np.array(self.ids)[blank])}. Fill it in, or leave them out by "
                     f"naming it in --require.{self._advice_for_blanks(column)}"
                 )

@@ -5,8 +5,9 @@ from fsgl_cli.design.resampling import Resampler
 from fsgl_cli.errors import in_prose
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.held_out import HeldOut
-from fsgl_cli.inference.jackknife import HIDDEN_GAIN
+from fsgl_cli.inference.jackknife import HIDDEN_GAIN, MOST_LEFT_OUT
 from fsgl_cli.inference.null import PermutationNull
+from fsgl_cli.inference.outer_folds import NestedCV
 from fsgl_cli.inference.stopping import ENOUGH, NEVER, StoppingRule
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.report.methods.statements import Statement, statement
@@ -138,6 +139,11 @@ def permutation_scheme(exchange: ExchangeabilityBlocks) -> str:
     return ", and ".join(moves)
 
 
+def permuted(data: Phenotypes) -> str:
+    """Return what a permutation test moves, as in 'outcomes'."""
+    return data.kind.words.permuted if data.covariates else "outcomes"
+
+
 def permutation(data: Phenotypes, null: PermutationNull) -> Statement:
     """State what was permuted, and how."""
     scheme = permutation_scheme(null.exchange)
@@ -152,7 +158,7 @@ def permutation(data: Phenotypes, null: PermutationNull) -> Statement:
     return statement(
         "permutation",
         "The test permuted the {permuted}. Permutations {scheme}.{rescaling}",
-        permuted=data.kind.words.permuted if data.covariates else "outcomes",
+        permuted=permuted(data),
         scheme=scheme,
         rescaling=rescaling,
     )
@@ -209,6 +215,50 @@ def headline(scoring: Scoring) -> list[Statement]:
         )
     )
     return statements
+
+
+def subtracted_for_ranking(nested: NestedCV) -> str:
+    """Return what each fold's predictions lose before r or the AUC pools them, if anything."""
+    design = nested.data.design
+    if design.site and not design.sites_are_unseen and not design.roles.within_person:
+        return "the mean prediction of the fold's training subjects at the same site"
+    return "" if nested.folds.stratified else "the intercept of its fold's model"
+
+
+def ranking_over_folds(nested: NestedCV) -> list[Statement]:
+    """State how the folds' predictions were made comparable for r or the AUC, if they were."""
+    subtracted = subtracted_for_ranking(nested)
+    if not subtracted:
+        return []
+    return [
+        statement(
+            "ranking_over_folds",
+            "For the cross-validated {score}, {subtracted} was first subtracted from each "
+            "prediction. Holding out high outcomes lowers a fold's predictions, which would "
+            "otherwise bias the pooled score downwards.",
+            score=nested.data.kind.words.ranking,
+            subtracted=subtracted,
+        )
+    ]
+
+
+def has_jackknife_groups(scoring: Scoring) -> bool:
+    """Return whether there are so many units that most scores leave out random groups of them."""
+    return scoring.jackknife(refitted=False).n_units > MOST_LEFT_OUT
+
+
+def jackknife_groups(scoring: Scoring) -> list[Statement]:
+    """State that the jackknife left out random groups, if it did."""
+    if not has_jackknife_groups(scoring):
+        return []
+    return [
+        statement(
+            "jackknife_groups",
+            "Except for the error removed and the calibration, a jackknife over more than {most} "
+            "independent subjects left out each of {most} random groups of them.",
+            most=MOST_LEFT_OUT,
+        )
+    ]
 
 
 def jackknifed_sets(scoring: Scoring) -> str:
@@ -278,6 +328,7 @@ def _held_out_intervals(held_out: HeldOut, n_draws: int) -> list[Statement]:
             degrees_of_freedom=held_out.resampler.degrees_of_freedom,
             n_draws=n_draws,
         ),
+        *jackknife_groups(held_out.scoring),
         resampling(held_out.resampler),
     ]
 

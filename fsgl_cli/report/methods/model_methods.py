@@ -5,7 +5,9 @@ from typing import Any
 
 from fsgl_cli.errors import counted, in_prose, listing
 from fsgl_cli.model.calibration.learning import NOTABLE_BEND
-from fsgl_cli.model.covariates import LENGTH, MEAN, VOLUME, Covariate
+from fsgl_cli.model.covariates import LENGTH, MEAN, VOLUME, Coding
+from fsgl_cli.model.dataset import Phenotypes
+from fsgl_cli.model.splines import KNOTS_FROM
 from fsgl_cli.model.tuning.blend import FIXED_PART
 from fsgl_cli.model.tuning.enough_folds import ENOUGH_UNITS
 from fsgl_cli.model.tuning.paths import CORRELATION_POWER
@@ -14,7 +16,7 @@ from fsgl_cli.report.methods import design_methods, outcome_methods
 from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.report.methods.seedmap_methods import seed_maps
 from fsgl_cli.report.methods.statements import Statement, quoted, statement
-from fsgl_cli.report.subjects import SubjectCounts
+from fsgl_cli.report.subjects import SubjectCounts, class_counts
 from fsgl_cli.spaces.atlas import Atlas
 from fsgl_cli.version import __version__
 
@@ -52,7 +54,7 @@ def image_format(record: MethodsRecord) -> list[Statement]:
     return quoted("image_format", record.features.first.image_format.methods)
 
 
-def _clustering(provenance: dict[str, Any]) -> Statement:
+def _clustering(provenance: dict[str, Any], row_noun: str) -> Statement:
     """State how `cluster-groups` made the groups, from its provenance.json."""
     settings = provenance["settings"]
     details = provenance["details"]
@@ -66,7 +68,7 @@ def _clustering(provenance: dict[str, Any]) -> Statement:
             "Ward's clustering" if details["exact"] else "an approximation of Ward's clustering"
         ),
         source=details["source"],
-        subjects=counted(details["n_subjects"], "subject"),
+        subjects=counted(details["n_subjects"], row_noun),
     )
 
 
@@ -79,7 +81,7 @@ def groups(record: MethodsRecord) -> list[Statement]:
         return []  # the maps' format has said what they are
     provenance = record.sources.groups
     if provenance and "exact" in provenance["details"]:
-        statements = [_clustering(provenance)]
+        statements = [_clustering(provenance, SubjectCounts.in_training(record.data).row_noun)]
     else:
         file = record.sources.groups_name
         if provenance:
@@ -199,12 +201,37 @@ def _preparation(record: MethodsRecord) -> list[Statement]:
                 where=where,
             )
         )
-        statements += _covariate_forms(data.covariates)
+        statements += _covariate_forms(data)
     return statements
 
 
-def _covariate_forms(covariates: tuple[Covariate, ...]) -> list[Statement]:
+def _splines(data: Phenotypes) -> Statement:
+    """State which covariates acted as curves, and with how many knots."""
+    codings = [Coding.learn(each, data.rows) for each in data.covariates if each.curved]
+    own = [
+        f"{len(coding.knots)} knots for {coding.name}"
+        if coding.knots
+        else f"a straight line for {coding.name}"
+        for coding in codings
+    ]
+    rule = [f"{count} from {least}" for least, count in KNOTS_FROM.items() if least]
+    return statement(
+        "splines",
+        "Natural cubic splines modelled {names}, with knots at evenly spaced quantiles of the "
+        "distinct training values. The whole training set gave {own}. The number followed the size "
+        "of each training set: {fewest} in the smallest, {rule} {rows}s, and never more than "
+        "there were distinct values.",
+        names=in_prose(coding.name for coding in codings),
+        own=in_prose(own),
+        fewest=KNOTS_FROM[0],
+        rule=in_prose(rule),
+        rows=SubjectCounts.in_training(data).row_noun,
+    )
+
+
+def _covariate_forms(data: Phenotypes) -> list[Statement]:
     """State which covariates were measured on the maps, and which acted as curves."""
+    covariates = data.covariates
     statements = []
     measures = {covariate.of_map.measure for covariate in covariates if covariate.of_map}
     if VOLUME in measures:
@@ -216,17 +243,8 @@ def _covariate_forms(covariates: tuple[Covariate, ...]) -> list[Statement]:
     if LENGTH in measures:
         text = "Run length was the number of usable volumes in each time series."
         statements.append(statement("run_length", text))
-    curved = [covariate.name for covariate in covariates if covariate.curved]
-    if curved:
-        statements.append(
-            statement(
-                "splines",
-                "Natural cubic splines modelled {names}, with knots at evenly spaced quantiles of "
-                "the distinct training values (three knots, five from 40 subjects, and seven from "
-                "400).",
-                names=in_prose(curved),
-            )
-        )
+    if any(covariate.curved for covariate in covariates):
+        statements.append(_splines(data))
     return statements
 
 
@@ -270,7 +288,7 @@ def _solver(record: MethodsRecord) -> Statement:
 
 def _class_sizes(record: MethodsRecord) -> list[Statement]:
     data = record.data
-    sizes = data.kind.class_sizes(data.y[data.rows])
+    sizes = class_counts(data)
     if not sizes:
         return []
     return [
@@ -278,7 +296,7 @@ def _class_sizes(record: MethodsRecord) -> list[Statement]:
             "class_sizes",
             "The {classes} were {sizes}{case}.",
             classes="classes in training" if record.sources.selection.n_test else "classes",
-            sizes=listing((f"{level} (n = {size:,})" for level, size in sizes.items()), EVERY),
+            sizes=listing((f"{level} (n = {size})" for level, size in sizes.items()), EVERY),
             case="" if data.kind.map_levels else ", and the first was the case",
         )
     ]

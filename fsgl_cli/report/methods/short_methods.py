@@ -16,13 +16,13 @@ PARAGRAPHS = (
     (*_MODEL, "final_model"),
     (
         "cross_validation", "other_settings", "test_set", "comparison", "main_score",
-        "cross_validated_intervals", "test_set_intervals", "paired_results", "refits",
+        "set_aside", "cross_validated_intervals", "test_set_intervals", "paired_results", "refits",
         "direct_test", "related_places", "regions", "simulation", "software",
     ),
 )  # fmt: skip
 # If the text is too long, these are left to the supplement, in this order.
 LEAST_NEEDED = (
-    "mask", "split", "groups", "filling", "left_out", "test_set_intervals", "threshold", "tuning",
+    "groups", "split", "mask", "filling", "left_out", "test_set_intervals", "threshold", "tuning",
     "seed_maps", "comparison", "paired_results", "simulation", "calibration", "refits",
     "related_places", "regions", "cross_validated_intervals", "direct_test",
 )  # fmt: skip

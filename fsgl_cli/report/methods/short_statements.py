@@ -9,20 +9,28 @@ from typing import Any
 
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import counted, in_prose
+from fsgl_cli.inference.direct.significance import DirectTest
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.held_out import HeldOut
+from fsgl_cli.inference.jackknife import MOST_LEFT_OUT
 from fsgl_cli.inference.outer_folds import NestedCV
+from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.outcomes import Grades, OutcomeKind, Transformed
 from fsgl_cli.model.outcomes.scales import LogScale
+from fsgl_cli.model.tuning.blend import FIXED_PART
+from fsgl_cli.report.methods import design_methods
 from fsgl_cli.report.methods.model_methods import penalty_name
 from fsgl_cli.report.methods.record import MethodsRecord
 from fsgl_cli.report.methods.seedmap_methods import seed_names
 from fsgl_cli.report.methods.statements import Statement, statement
 from fsgl_cli.report.results import FinalModel, Regions
-from fsgl_cli.report.subjects import ComparedWithin, SubjectCounts
+from fsgl_cli.report.subjects import ComparedWithin, SubjectCounts, class_counts
 
 MOST_WORDS_OF_NAMES = 10
 MOST_WORDS_OF_COUNTS = 12  # as in "180 scans of 60 people in 30 families from 4 new sites"
+MOST_WORDS_OF_SETS = 4  # as in "within each scanner model"
+MOST_WORDS_OF_CLASSES = 20  # enough for the scans and the people of two classes
+MOST_WORDS_OF_RULES = 30  # of the mask, or of the permutations
 
 
 def _brief(names: Iterable[str], otherwise: str, most: int = MOST_WORDS_OF_NAMES) -> str:
@@ -52,10 +60,10 @@ def _outcome(record: MethodsRecord) -> str:
     data = record.data
     kind = data.kind
     name = _brief([kind.name], "as the supplement names it")
-    sizes = kind.class_sizes(data.y[data.rows])
+    sizes = class_counts(data)
     if sizes:
-        classes = (f"{size:,} in class {level}" for level, size in sizes.items())
-        return f"{name} ({_brief(classes, f'{len(sizes)} classes')})"
+        classes = (f"{size} in class {level}" for level, size in sizes.items())
+        return f"{name} ({_brief(classes, f'{len(sizes)} classes', MOST_WORDS_OF_CLASSES)})"
     if isinstance(kind, Grades):
         return f"{name}, whose {len(kind.order)} grades were numbered in order"
     if isinstance(kind, Transformed) and isinstance(kind.scale, LogScale):
@@ -92,7 +100,8 @@ def sample(record: MethodsRecord) -> list[Statement]:
         rule = _brief([rows.test_rule], "chosen by a rule")
         statements.append(_said("split", f"A test set, {rule}, was set aside before any fitting."))
     if sources.mask_rule:
-        statements.append(_said("mask", "The mask was derived from the maps, without the outcome."))
+        rule = _brief([sources.mask_rule], "in which the maps had data", MOST_WORDS_OF_RULES)
+        statements.append(_said("mask", f"The mask held the {words.features} {rule}."))
     return statements + _preparation(record)
 
 
@@ -112,7 +121,9 @@ def _covariates(record: MethodsRecord) -> list[Statement]:
     data = record.data
     if not data.covariates:
         return []
-    names = [f"{each.name} as a spline" if each.curved else each.name for each in data.covariates]
+    # The splines come last, since "a spline of age and sex" would seem to cover both.
+    names = [each.name for each in data.covariates if not each.curved]
+    names += [f"a spline of {each.name}" for each in data.covariates if each.curved]
     use = data.kind.words.covariates
     if "covariates" in record.steps and data.kind.has_covariates_in_loss:
         use += ", and were regressed out of the maps"
@@ -162,7 +173,10 @@ def model(record: MethodsRecord, threshold: float | str | None) -> list[Statemen
     spec = record.spec
     statements = [*sample(record), *_covariates(record), _kind_of_model(record), *_groups(record)]
     if spec.blend:
-        tuning = "Penalties and shares were tuned by cross-validation."
+        tuning = (
+            f"Cross-validation tuned the penalties and {1 - FIXED_PART:.0%} of the blend's weight; "
+            "the rest was shared equally."
+        )
     elif spec.has_choice:
         tuning = "The penalty was tuned by cross-validation."
     else:
@@ -209,21 +223,29 @@ def _unit(design: StudyDesign) -> str:
 def _left_out_in_turn(scoring: Scoring) -> str:
     """Return what the jackknife leaves out, as in 'each family or site'."""
     unit = f"each {_unit(scoring.design)}"
+    if design_methods.has_jackknife_groups(scoring):
+        unit += f" (for secondary scores, each of {MOST_LEFT_OUT} random groups)"
     return unit if scoring.jackknife(refitted=False).site is None else f"{unit} or site"
 
 
-def main_score(scoring: Scoring) -> Statement:
-    """State what the headline measures."""
+def main_score(scoring: Scoring) -> list[Statement]:
+    """State what the headline measures, and what it sets aside."""
     reference = "of the covariates alone" if scoring.data.covariates else "without maps"
     within = ComparedWithin.of(scoring)
     where = ""
+    set_aside = []
     if within and scoring.is_within:
-        where = f" {_brief([within.in_words()], 'within sets')}"
-    return _said(
-        "main_score",
+        where = f" {_brief([within.in_words()], 'within sets', MOST_WORDS_OF_SETS)}"
+        text = (
+            f"Errors{where} were taken after {within.refitting()}, so they ignore any shift in a "
+            f"{within.noun}'s predictions."
+        )
+        set_aside.append(_said("set_aside", text))
+    text = (
         f"The main measure was the reduction in {scoring.data.kind.words.loss}{where}, relative to "
-        f"a model {reference}.",
+        f"a model {reference}."
     )
+    return [_said("main_score", text), *set_aside]
 
 
 def cross_validation(nested: NestedCV, scoring: Scoring, n_outer: int) -> list[Statement]:
@@ -249,7 +271,7 @@ def cross_validation(nested: NestedCV, scoring: Scoring, n_outer: int) -> list[S
             f"Performance was estimated by {procedure}, with every step that uses the outcome "
             "repeated in each training fold.",
         ),
-        main_score(scoring),
+        *main_score(scoring),
         _said(
             "cross_validated_intervals",
             "Cross-validated 95% intervals came from a jackknife that left out "
@@ -270,9 +292,10 @@ def in_test_set(subjects: SubjectCounts, held_out: HeldOut | None) -> list[State
     who = _who(subjects)
     if held_out is None:
         return [_said("test_set", f"The final model was applied to {who}.")]
+    applied = "applied" if held_out.scoring.is_within else "applied unchanged"
     statements = [
-        _said("test_set", f"The final model was applied unchanged to a test set of {who}."),
-        main_score(held_out.scoring),
+        _said("test_set", f"The final model was {applied} to a test set of {who}."),
+        *main_score(held_out.scoring),
     ]
     if held_out.intervals:
         text = "Test-set intervals came from a jackknife or bootstrap."
@@ -307,16 +330,21 @@ def comparison(n_test: int) -> Statement:
     )
 
 
-def direct_test(n_permutations: int) -> Statement:
-    """State the direct test of association."""
-    return _said(
-        "direct_test",
+def direct_test(data: Phenotypes, test: DirectTest) -> Statement:
+    """State the direct test of association, with what it permuted and any restriction on that."""
+    text = (
         "Association between maps and outcome was tested without a model, on "
-        f"{counted(n_permutations, 'permutation')} that respected the study design.",
+        f"{counted(test.n_permutations, 'permutation')} of the {design_methods.permuted(data)}."
     )
+    exchange = test.null.exchange
+    if exchange.within or exchange.flipped or any(stage.column for stage in exchange.stages):
+        scheme = design_methods.permutation_scheme(exchange)
+        scheme = _brief([scheme], "respected the study design", MOST_WORDS_OF_RULES)
+        text += f" Permutations {scheme}."
+    return _said("direct_test", text)
 
 
-def localization(record: MethodsRecord, result: Regions) -> list[Statement]:
+def localization(record: MethodsRecord, result: Regions, test: DirectTest) -> list[Statement]:
     """State who was analysed, and how places were found."""
     if result.stability is None:
         regions = "Regions needed beside the rest of the map came from a Bayesian model of patches."
@@ -324,7 +352,7 @@ def localization(record: MethodsRecord, result: Regions) -> list[Statement]:
         regions = "Regions came from a permutation test of the stability of half-sample fits."
     statements = [
         *sample(record),
-        direct_test(result.association.n_permutations),
+        direct_test(record.data, test),
         _said(
             "related_places",
             f"Single {result.words.features} were tested by the maximum t statistic, at a "

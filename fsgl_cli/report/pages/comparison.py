@@ -339,6 +339,6 @@ def compare_page(
     page.short_methods = [
         *short_statements.model(record, options.threshold),
         short_statements.comparison(len(ridge.scoring.rows)),
-        short_statements.main_score(ridge.scoring),
+        *short_statements.main_score(ridge.scoring),
     ]
     return page

@@ -20,6 +20,7 @@ from fsgl_cli.report.cautions import (
     Caution,
     confound_cautions,
     covariate_cautions,
+    cross_validated_shift_cautions,
     subgroup_cautions,
 )
 from fsgl_cli.report.methods import (
@@ -95,11 +96,14 @@ def evaluated_performance(findings: EvaluateFindings) -> Performance:
     direct_test = None
     if findings.direct_test is not None:
         direct_test = association.result_with_draws(findings.direct_test)
+    scoring = findings.evaluation.scoring
+    relative_loss = findings.scores["relative_loss"]
     return Performance.of(
-        findings.evaluation.scoring,
+        scoring,
         findings.scoring.headline,
         [
             *findings.warned,
+            *cross_validated_shift_cautions(scoring, findings.scoring.headline, relative_loss),
             *covariate_cautions(findings.covariates),
             *subgroup_cautions(findings.subgroups, findings.scoring.headline),
             *confound_cautions(findings.confounds),
@@ -109,6 +113,7 @@ def evaluated_performance(findings: EvaluateFindings) -> Performance:
         association=direct_test,
         estimates=findings.scoring.estimates,
         sparse=findings.scoring.sparse_alone,
+        subtracted_for_ranking=design_methods.subtracted_for_ranking(findings.nested),
     )
 
 
@@ -223,7 +228,7 @@ def _add_direct_test(
     if not findings.evaluation.permuted:
         association.add_null_figure(page, test)
     page.add_methods(localization_methods.direct_test(findings.record.data, test))
-    page.short_methods.append(short_statements.direct_test(test.n_permutations))
+    page.short_methods.append(short_statements.direct_test(findings.record.data, test))
 
 
 def _methods(findings: EvaluateFindings) -> list[Statement]:
@@ -256,6 +261,7 @@ def _methods(findings: EvaluateFindings) -> list[Statement]:
     if findings.diagnosis:
         statements.append(model_methods.DIAGNOSIS_THRESHOLD)
     statements += design_methods.headline(findings.evaluation.scoring)
+    statements += design_methods.ranking_over_folds(nested)
     statements.append(design_methods.cross_validated_interval(findings.evaluation.scoring))
     statements.append(
         statement(
@@ -266,6 +272,7 @@ def _methods(findings: EvaluateFindings) -> list[Statement]:
         )
     )
     statements.append(design_methods.CROSS_VALIDATED_SCORES)
+    statements += design_methods.jackknife_groups(findings.evaluation.scoring)
     if record.spec.blend:
         statements.append(design_methods.SPARSE_ALONE)
     return statements
@@ -289,7 +296,7 @@ def evaluate_page(findings: EvaluateFindings) -> Page:
     page.short_methods = _short_methods(findings)
     page.section("Nested cross-validation", Topic.NESTED_CROSS_VALIDATION)
     headline.add_verdict(page, result)
-    for sentence in diagnosis_sentences(findings.scores):
+    for sentence in diagnosis_sentences(findings.scores, result.subjects):
         page.text(sentence)
     if findings.nested.folds.repeats > 1:
         _add_spread_over_repeats(page, findings)

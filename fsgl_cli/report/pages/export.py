@@ -175,6 +175,12 @@ def _add_scores(page: Page, scores: KnownScores, model: StoredModel) -> None:
             "Unless they say 'new sites', these scores are for the sites of training, whose levels "
             "the model knows. At another site, expect a larger error."
         )
+    if model.roles and model.roles.site and not model.roles.within_person:
+        page.text(
+            "An error 'within sites' was taken after fitting each site's own level, and the slopes "
+            "of any covariates, to the scored subjects' outcomes. The model cannot do that for "
+            "you, so all its predictions at your site may be too high or too low."
+        )
 
 
 def _weights_sentence(model: StoredModel) -> str:

@@ -382,5 +382,7 @@ def localize_page(findings: LocalizeFindings, options: Localize) -> Page:
     add_map_check_section(page, findings.map_checks, "Subjects' maps", "subjects'_maps")
     page.add_methods(_methods(findings, result))
     page.subjects = findings.record.sources.subjects
-    page.short_methods = short_statements.localization(findings.record, result)
+    page.short_methods = short_statements.localization(
+        findings.record, result, findings.places.test
+    )
     return page

@@ -18,8 +18,9 @@ from fsgl_cli.report.page import CONTENTS, Page
 from fsgl_cli.report.results import FinalModel, Performance, Regions
 from fsgl_cli.report.sections import final_model, headline, inputs, regions
 from fsgl_cli.report.sections.joint_methods import add_joint_methods
+from fsgl_cli.report.sections.scores import score_rows
 from fsgl_cli.report.sections.training import with_training_marked
-from fsgl_cli.report.table1 import table1, table1_block
+from fsgl_cli.report.table1 import reading_errors, table1, table1_block
 from fsgl_cli.spaces.formats import stored_format
 from fsgl_cli.stored.results import RECORD, read_record
 
@@ -182,16 +183,17 @@ def _details(steps: _Steps) -> list[Section]:
 def _add_tables(joint: Page, steps: _Steps) -> None:
     """Give the joint page table1.tsv, which it shows, and the leading result's scores.tsv."""
     scored = [steps.performance(step) for step in ("predict", "evaluate")]
-    estimates = next((each.estimates for each in scored if each and each.estimates), ())
-    if estimates:
-        joint.for_the_paper["scores.tsv"] = table_bytes([each.row for each in estimates])
+    leading = next((each for each in scored if each and each.estimates), None)
+    if leading:
+        joint.for_the_paper["scores.tsv"] = table_bytes(score_rows(leading))
 
     subjects = {step: page.subjects for step, page in steps.pages.items() if page.subjects}
     training = next((subjects[step] for step in _DESCRIBING_STEPS if step in subjects), None)
     if training or "predict" in subjects:
-        rows = table1(training, subjects.get("predict"))
+        test = subjects.get("predict")
+        rows = table1(training, test)
         joint.for_the_paper["table1.tsv"] = table_bytes(rows)
-        section = Section("Who was studied?", [table1_block(rows)])
+        section = Section("Who was studied?", [table1_block(rows, reading_errors(training, test))])
         (joint.answers or joint.sections).append(section)
 
 

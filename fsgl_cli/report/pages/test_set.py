@@ -160,7 +160,7 @@ def _add_performance(page: Page, findings: PredictFindings, held_out: HeldOut) -
     if findings.model.is_exported:
         page.summary.append(_NOT_CHECKED)
     page.section("Predictions", Topic.TEST_SET)
-    for sentence in diagnosis_sentences(findings.scores):
+    for sentence in diagnosis_sentences(findings.scores, findings.subjects.everyone.counts):
         page.text(sentence)
     _add_figure(page, findings)
     _add_score_tables(page, findings.scores, held_out)
@@ -174,7 +174,10 @@ def _add_individuals(page: Page, findings: PredictFindings) -> None:
     page.section("Predictions", Topic.TEST_SET)
     individuals.add_interval_figure(page, findings.rows, model)
     if findings.held_out is None and scores.get("n_diagnosed", 0) >= individuals.FEWEST_SCORED:
-        page.summary = [*diagnosis_sentences(scores), *page.summary]
+        page.summary = [
+            *diagnosis_sentences(scores, findings.subjects.everyone.counts),
+            *page.summary,
+        ]
         _add_figure(page, findings)
         add_diagnosis_table(page, scores)
     n_known = len(findings.held_out.scoring.rows) if findings.held_out else 0

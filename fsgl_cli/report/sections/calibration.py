@@ -1,5 +1,7 @@
 """The calibration curve, the predictions' agreement with the outcome, and subgroups."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,15 @@ from fsgl_cli.figures import COLOURS, literal, panels, rendered
 from fsgl_cli.model.calibration.learning import Calibrated
 from fsgl_cli.model.outcomes import OutcomeKind
 from fsgl_cli.report.blocks import Role
-from fsgl_cli.report.numbers import percent_cell
+from fsgl_cli.report.numbers import percent_cell, three_digits
 from fsgl_cli.report.page import Page
 from fsgl_cli.text import shown
 
+CALIBRATION_HEADINGS = {
+    "slope": "Calibration slope",
+    "intercept": "Calibration intercept",
+    "coverage": "Coverage of the prediction intervals",
+}
 _ON_AVERAGE = (
     "Coverage is an average over subjects like those of training, and is not a promise for any "
     "one kind of subject."
@@ -40,15 +47,15 @@ _SUBGROUP_HEADINGS = {
 }
 
 
-def _with_interval(scores: dict[str, Any], name: str, digits: int = 2) -> str | None:
+def _with_interval(scores: dict[str, Any], name: str, write: Callable[[float], str]) -> str | None:
     """Return a score for a table's cell, with its interval in brackets if it has one."""
     if scores.get(name) is None:
         return None
-    value = shown(scores[name], digits)
+    value = write(scores[name])
     low, high = scores.get(f"{name}_low"), scores.get(f"{name}_high")
     if low is None or high is None:
         return value
-    return f"{value} ({shown(low, digits)} to {shown(high, digits)})"
+    return f"{value} ({write(low)} to {write(high)})"
 
 
 def add_curve_section(
@@ -90,14 +97,14 @@ def add_curve_section(
 
 def add_agreement_table(page: Page, scores: dict[str, Any]) -> None:
     """Add a table of `calibration` in metrics.json, with each measure's ideal value."""
-    measures = [
-        ("Calibration slope", "slope", 1),
-        ("Calibration intercept", "intercept", 0),
-        ("Coverage of the prediction intervals", "coverage", scores.get("nominal_coverage")),
-    ]
+    ideals = {"slope": 1, "intercept": 0, "coverage": scores.get("nominal_coverage")}
     rows = [
-        {"measure": heading, "value": _with_interval(scores, name, 3), "ideal": ideal}
-        for heading, name, ideal in measures
+        {
+            "measure": heading,
+            "value": _with_interval(scores, name, three_digits),
+            "ideal": ideals[name],
+        }
+        for name, heading in CALIBRATION_HEADINGS.items()
         if scores.get(name) is not None
     ]
     if not rows:
@@ -117,7 +124,7 @@ def _subgroup_cells(row: dict[str, Any]) -> dict[str, Any]:
     error_removed = percent_cell(
         row.get("error_removed"), row.get("error_removed_low"), row.get("error_removed_high")
     )
-    gap = _with_interval(row, "adjusted_gap")
+    gap = _with_interval(row, "adjusted_gap", partial(shown, digits=2))
     return row | {"error_removed": error_removed, "adjusted_gap": gap}
 
 

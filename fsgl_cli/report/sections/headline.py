@@ -111,7 +111,10 @@ def absolute_error_sentences(result: Performance) -> list[str]:
         return []
     is_change = result.within is not None and result.within.meaning == "people"
     subject = "mean absolute error of the changes" if is_change else "mean absolute error"
-    text = f"The {subject} was {three_digits(error.value)} {result.units}"
+    opening = "The"
+    if result.within and result.is_error_within and not is_change:
+        opening = f"With no {result.within.noun}'s level set aside, the"
+    text = f"{opening} {subject} was {three_digits(error.value)} {result.units}"
     if error.without_maps is not None:
         reference = "covariates alone" if result.covariates else "without maps"
         text += f" ({reference}: {three_digits(error.without_maps)})"
@@ -187,6 +190,8 @@ def verdict_text(result: Performance) -> str:
     text = _VERDICTS[result.verdict].format(
         target=_target(result), reference=_reference(result), cautions=cautions
     )
+    if result.within and result.is_error_within:
+        text += f" Both errors were taken after {result.within.refitting()}."
     if result.is_for_known_sites:
         text += " The result is for these sites; --new-sites asks about others."
     return text

@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+from fsgl_cli.errors import counted
 from fsgl_cli.inference.estimates import CALIBRATION_SCORES, FEWEST_UNITS_OF_A_SITE, Estimate
 from fsgl_cli.inference.held_out import HeldOut
 from fsgl_cli.report.blocks import Role
 from fsgl_cli.report.numbers import percent_cell, percent_range, three_digits, two_decimals
 from fsgl_cli.report.page import Page
 from fsgl_cli.report.results import Performance
+from fsgl_cli.report.sections.calibration import CALIBRATION_HEADINGS
+from fsgl_cli.report.subjects import SubjectCounts
 
 SCORE_HEADINGS = {
     "n": "n",
@@ -35,11 +38,13 @@ _ESTIMATE_HEADINGS = {
     "mae_in_units": "Mean absolute error",
     "auc_within_sites": "AUC",
     "deviance": "Mean deviance",
+    **CALIBRATION_HEADINGS,
 }
-_IN_OWN_UNITS = ("mse", "mae", "mae_in_units", "brier", "deviance")
+_WITH_THREE_DIGITS = ("mse", "mae", "mae_in_units", "brier", "deviance", *CALIBRATION_SCORES)
 _OF_CLASSES = (
     "auc", "auc_within_sites", "accuracy", "balanced_accuracy", "sensitivity", "specificity",
 )  # fmt: skip
+_RANKING_NAMES = {"r": "correlation r", "auc": "AUC", "concordance": "concordance"}
 WITH_MAPS = "With the maps"
 WITHOUT_MAPS = "Without the maps"
 _SITE_HEADINGS = {
@@ -77,12 +82,29 @@ def _cells(estimate: Estimate) -> dict[str, str | None]:
     if estimate.score == "error_removed":
         interval = percent_range(*estimate.interval) if estimate.interval else None
         return {"value": percent_cell(estimate.value), "interval": interval}
-    write = three_digits if estimate.score in _IN_OWN_UNITS else two_decimals
+    write = three_digits if estimate.score in _WITH_THREE_DIGITS else two_decimals
     return {
         "value": write(estimate.value),
         "interval": " to ".join(map(write, estimate.interval)) if estimate.interval else None,
         "without": None if estimate.without_maps is None else write(estimate.without_maps),
     }
+
+
+def score_rows(result: Performance) -> list[dict[str, Any]]:
+    """Return the rows of scores.tsv: each score in full, and then as the report shows it."""
+    rows = []
+    for estimate in result.estimates:
+        cells = _cells(estimate)
+        formatted = cells["value"]
+        if cells["interval"]:
+            formatted = f"{formatted} ({cells['interval']})"
+        for_a_paper = {
+            "label": _heading(estimate, result),
+            "formatted": formatted,
+            "formatted_without_maps": cells.get("without"),
+        }
+        rows.append(estimate.row | for_a_paper)
+    return rows
 
 
 def _estimate_caption(result: Performance) -> str:
@@ -91,11 +113,22 @@ def _estimate_caption(result: Performance) -> str:
         f"The scores to report, {where} (scores.tsv). The error removed is the share of the "
         f"{result.loss} of the model without maps: no gain gives 0%, and a perfect prediction 100%."
     )
-    if result.loss == "squared error":
+    if result.within and result.is_error_within:
+        caption += (
+            f" Both errors were taken after {result.within.refitting()}. So the error removed "
+            f"ignores any shift in a {result.within.noun}'s predictions."
+        )
+    elif result.loss == "squared error":
         caption += " It is an out-of-sample R²."
     if result.covariates and not result.ranking_includes_covariates:
         caption += (
             " The correlation r is for the part of the outcome that the covariates do not predict."
+        )
+    if result.subtracted_for_ranking:
+        caption += (
+            f" For the {_RANKING_NAMES[result.ranking_score]}, {result.subtracted_for_ranking} was "
+            "first subtracted from each prediction, so that the folds can be pooled without bias. "
+            "It can therefore differ from the value that predictions.tsv gives."
         )
     if result.within:
         caption += (
@@ -172,7 +205,7 @@ def add_site_table(page: Page, rows: list[dict[str, Any]]) -> None:
     )
 
 
-def diagnosis_sentences(scores: Mapping[str, Any]) -> list[str]:
+def diagnosis_sentences(scores: Mapping[str, Any], subjects: SubjectCounts) -> list[str]:
     """Return a sentence on how the predicted score separates a diagnosis, if one was given."""
     if "n_diagnosed" not in scores:
         return []
@@ -181,5 +214,5 @@ def diagnosis_sentences(scores: Mapping[str, Any]) -> list[str]:
     claim += " for the diagnosis"
     if "auc_within_sites" in scores:
         claim += " within sites"
-    n_diagnosed = scores["n_diagnosed"]
-    return [f"In the {n_diagnosed:,} subjects with a diagnosis, the predicted score had {claim}."]
+    diagnosed = counted(scores["n_diagnosed"], subjects.row_noun)
+    return [f"In the {diagnosed} with a diagnosis, the predicted score had {claim}."]

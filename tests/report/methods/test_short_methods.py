@@ -12,7 +12,7 @@ from fsgl_cli.report.methods.statements import statement
 from fsgl_cli.report.results import BlendShares, FinalModel
 from fsgl_cli.spaces.volume.space import Volume
 from tests.commands.role_studies import BLOCK, MAPS, ROWS
-from tests.helpers import fsgl, tsv, write_study
+from tests.helpers import fsgl, record, tsv, write_study
 
 ANALYZE = (
     f"analyze {MAPS} --mask mask.nii.gz --pair 1,0.5 --n-lambdas 3 --outer-folds 2 --folds 2 "
@@ -47,12 +47,43 @@ def test_every_option_at_once_stays_within_350_words(normal):
     assert len(methods.split()) <= 350
     for words in ("a blend", "adaptive fused lasso", "ComBat", "each family kept", "30 families"):
         assert words in methods
+    assert "fitting each person's own level and the covariates' slopes" in methods
     shares = tsv("all/fit/members.tsv").share
     stated = methods.split("The final blend was ")[1].split("%")[0]
     assert int(stated) == pytest.approx(100 * shares[0], abs=1)
     assert "Biometrics" in references and "Boyd" not in references
     supplement = Path("all/methods_supplement.txt").read_text()
     assert all(words in supplement for words in (*covariates, "duality gap", "Boyd S"))
+
+
+def test_the_methods_of_a_lesion_study_are_true_of_it(normal):
+    is_damaged = normal((240, 32)) > 0.8
+    write_study(1.0 * is_damaged, y=is_damaged[:, :8].sum(axis=1) + normal(240), age=normal(240))
+    fsgl(
+        f"analyze {MAPS} --outer-folds 2 --folds 2 --n-groups 0 --search quick "
+        "--outcome y --covariates age --map-covariates volume --direct-permutations 19 --out all"
+    )
+    methods = Path("all/methods.txt").read_text()
+    for words in (
+        "(age and a spline of lesion volume)",
+        "non-zero in at least 12 of 240 scans",
+        "each subject (for secondary scores, each of 200 random groups)",
+        "50% of the blend's weight",
+        "19 permutations of the residuals (Freedman and Lane 1983). Single",
+    ):
+        assert words in methods
+    (knots,) = [
+        term["knots"]
+        for term in record("all/fit/model.json")["covariates"]["terms"]
+        if "knots" in term
+    ]
+    supplement = Path("all/methods_supplement.txt").read_text()
+    assert f"gave {len(knots)} knots for lesion volume" in supplement
+    assert "4 from 40, 5 from 100 and 7 from 400 subjects" in supplement
+    assert "the intercept of its fold's model was first subtracted" in supplement
+    r = tsv("all/scores.tsv").set_index("score").value["r"]
+    assert r != pytest.approx(record("all/evaluate/metrics.json")["r"])
+    assert "lesion volume in ml" in tsv("all/table1.tsv").characteristic.tolist()
 
 
 def test_the_least_needed_statements_give_way():
