@@ -60,7 +60,7 @@ def test_the_methods_of_a_lesion_study_are_true_of_it(normal):
     is_damaged = normal((240, 32)) > 0.8
     write_study(1.0 * is_damaged, y=is_damaged[:, :8].sum(axis=1) + normal(240), age=normal(240))
     fsgl(
-        f"analyze {MAPS} --outer-folds 2 --folds 2 --n-groups 0 --search quick "
+        f"analyze {MAPS} --outer-folds 2 --folds 2 --n-groups 0 --search quick --n-lambdas 6 "
         "--outcome y --covariates age --map-covariates volume --direct-permutations 19 --out all"
     )
     methods = Path("all/methods.txt").read_text()
