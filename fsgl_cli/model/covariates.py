@@ -35,7 +35,7 @@ class MapMeasure(NamedTuple):
         name = _NAMES_IN_REPORTS[self.measure]
         if self.map:
             name += f" ({self.map})"
-        return Covariate(name, values, curved=self.measure != MEAN, of_map=self)
+        return Covariate(name, values, curved=self.measure == VOLUME, of_map=self)
 
 
 def _on_spline_scale(values: Array, of_map: MapMeasure | None) -> Array:

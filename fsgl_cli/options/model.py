@@ -374,7 +374,7 @@ class Analysis(Coded, Reported, Atlased, Regional, Meshed, Maps):
         "LIST",
         "Covariates to measure on each subject's own map: volume (of a lesion, outside the mask "
         "too; it acts as a curve), mean (within the mask) and length (the number of usable "
-        "volumes in --region-series; it acts as a curve).",
+        "volumes in --region-series).",
         arity=LIST,
     )
     harmonize: str | None = option(

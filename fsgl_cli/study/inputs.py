@@ -306,7 +306,8 @@ def _with_map_covariates(
         for covariate in mean_covariates(study, sample.sources, mask, rows, cohort.ids, jobs):
             of_maps.append(replace(covariate, curved=is_curved))
     if LENGTH in options.map_covariates:
-        of_maps.append(length_covariate(sample.sources, image_format))
+        is_curved = LENGTH in map(str.casefold, options.spline)
+        of_maps.append(replace(length_covariate(sample.sources, image_format), curved=is_curved))
     is_test = ~np.isin(np.arange(len(cohort)), rows)
     columns, subjects = _checked_subjects(
         cohort, is_test, options, sample.roles, sample.guesses, of_maps

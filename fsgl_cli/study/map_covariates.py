@@ -48,7 +48,7 @@ def check_has_length(image_format: ImageFormat) -> None:
     if not image_format.has_run_lengths:
         raise InputError(
             "--map-covariates length needs --region-series, whose volumes it counts. If the table "
-            "has each run's number of volumes, give that column to --spline."
+            "has each run's number of volumes, give that column to --covariates."
         )
 
 

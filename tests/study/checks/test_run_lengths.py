@@ -54,7 +54,7 @@ def test_lengths_are_named_in_training_and_in_a_test_set(lengths):
 
 
 def test_the_advice_gives_the_model_of_a_column_of_lengths(lengths):
-    assert WARNING not in said(f"{FIT} --measure partial --spline n")
+    assert WARNING not in said(f"{FIT} --measure partial --covariates n")
     fsgl(f"{PREDICT} {SERIES}")
     expected = tsv("p/predictions.tsv").predicted.to_numpy()
     assert WARNING not in said(f"{FIT} --measure partial --map-covariates length")
