@@ -46,6 +46,7 @@ class _FitPredictEvaluateLocalizeAnalyze(TypedDict, total=False):
     region_series: "Matrices | None"
     measure: "Literal['correlation', 'partial', 'tangent'] | None"
     connectome_values: "Literal['r', 'z'] | None"
+    max_volumes: "int | None"
     columns: "str | Sequence[str] | None"
     regions: "Table | None"
     seed: "str | Sequence[str] | None"

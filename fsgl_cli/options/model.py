@@ -73,6 +73,12 @@ class Regional:
         "For --measure partial or tangent, whether --connectomes holds correlations or their "
         "Fisher z. Default: r, or in predict the model's.",
     )
+    max_volumes: int | None = option(
+        v.integer(3),
+        "N",
+        "Use only the first N usable volumes of each run in --region-series, so that the runs have "
+        "one length. Default: all, or in predict the model's.",
+    )
     columns: tuple[str, ...] = option(
         v.text,
         "PATTERNS",
@@ -95,7 +101,7 @@ class Regional:
         return bool(self.connectomes or self.region_series or self.columns)
 
     def check_measure(self, of_model: str | None = None) -> None:
-        """Refuse --measure and --connectome-values where they would be ignored.
+        """Refuse --measure, --connectome-values and --max-volumes where they would be ignored.
 
         In predict, `of_model` is the measure that the model was fitted with.
         """
@@ -107,6 +113,8 @@ class Regional:
         needs_correlations = (of_model or self.measure) in ("partial", "tangent")
         if needs_correlations and not (self.connectomes or self.region_series):
             raise InputError("--measure goes with --connectomes or --region-series.")
+        if self.max_volumes and not self.region_series:
+            raise InputError("--max-volumes goes with --region-series.")
         if self.connectome_values and not (self.connectomes and needs_correlations):
             raise InputError(
                 "--connectome-values goes with --connectomes and --measure partial or tangent. "

@@ -264,7 +264,7 @@ class LengthFollowsOutcome:
         """Return the caution in words."""
         return (
             "the length of the runs is related to the outcome, so the result may only reflect that "
-            "length (adjust for it with --map-covariates length)"
+            "length (give --max-volumes or --map-covariates length)"
         )
 
 

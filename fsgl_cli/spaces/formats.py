@@ -98,6 +98,7 @@ def _region_format(options: Any, atlas: Atlas | None) -> ImageFormat:
         seeds=options.seed,
         measure=options.measure or CORRELATION,
         holds_z=options.connectome_values == "z",
+        max_volumes=options.max_volumes,
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import DataError, listing
-from fsgl_cli.model.covariates import Coding, Covariate, encode, learn_codings
+from fsgl_cli.model.covariates import LENGTH, Coding, Covariate, encode, learn_codings
 from fsgl_cli.solver.losses import unit_columns
 
 PROOF_ROUNDS = 12  # of the quick search for weights that prove an overlap
@@ -70,6 +70,8 @@ def _explain_separation(
         if not separates(encode((coding,), (covariate,), rows), y[rows]):
             continue
         cause = f"covariate '{coding.name}' separates {classes}"
+        if covariate.of_map and covariate.of_map.measure == LENGTH:
+            return cause, "In place of that covariate, cut the runs alike with --max-volumes."
         if covariate.curved:
             cause += " when it acts as a curve, in all or some of the training subjects"
             return cause, (

@@ -82,13 +82,13 @@ def _is_usable(series: Array) -> Array:
     return np.asarray(np.isfinite(series).any(axis=1))
 
 
-def _fisher_z_matrix(where: str, series: Array) -> Array:
+def _fisher_z_matrix(where: str, series: Array, max_volumes: int | None) -> Array:
     """Return the Fisher z of the correlations among (n_volumes, n_regions) time series.
 
     It is (n_regions, n_regions), with NaN on the diagonal and for a region that does not vary.
     """
     series = np.array(series, dtype=float)
-    series = series[_is_usable(series)]
+    series = series[_is_usable(series)][:max_volumes]
     if len(series) < FEWEST_VOLUMES:
         raise InputError(f"{where}: {counted(len(series), 'volume')} cannot give correlations.")
     if series.shape == series.T.shape and np.allclose(series, series.T, equal_nan=True):
@@ -182,6 +182,7 @@ class Connectomes(RegionFormat):
     unnamed: Parcellation | None = None  # the regions of new files that have no names
     measure: str = CORRELATION
     holds_z: bool = False  # whether matrices must be turned back from Fisher's z for the measure
+    max_volumes: int | None = None  # to which longer series are cut
     learnt: LearntMeasure | None = None  # until a measure is learnt, files give their correlations
 
     @classmethod
@@ -197,6 +198,7 @@ class Connectomes(RegionFormat):
             seeds=tuple(settings["seeds"]),
             measure=measure,
             holds_z=settings.get("holds_z", False),
+            max_volumes=settings.get("max_volumes"),
             learnt=learnt,
         )
 
@@ -224,6 +226,8 @@ class Connectomes(RegionFormat):
         settings = {"from_series": self.from_series, "seeds": self.seeds, "measure": self.measure}
         if self.learnt:
             settings |= {"shrinkage": self.learnt.shrinkage, "holds_z": self.holds_z}
+        if self.max_volumes:
+            settings["max_volumes"] = self.max_volumes
         return {"connectomes": settings}
 
     def stored(self) -> StoredFormat:
@@ -257,7 +261,7 @@ class Connectomes(RegionFormat):
     def _matrix(self, where: str, found: NamedValues) -> Array:
         """Return one subject's matrix. For a measure that is learnt, it holds correlations."""
         if self.from_series:
-            z = _fisher_z_matrix(where, found.values)
+            z = _fisher_z_matrix(where, found.values, self.max_volumes)
             return z if self.measure == CORRELATION else np.tanh(z)
         matrix = _without_empty_regions(symmetric(where, found))
         if self.measure == CORRELATION:
@@ -294,7 +298,8 @@ class Connectomes(RegionFormat):
         if len(image.run_lengths) < image.n_volumes:
             for position, series in enumerate(self._time_by_regions(image.stack()).values):
                 image.run_lengths[position] = int(_is_usable(series).sum())
-        return [image.run_lengths[position] for position in range(image.n_volumes)]
+        lengths = [image.run_lengths[position] for position in range(image.n_volumes)]
+        return [min(length, self.max_volumes or length) for length in lengths]
 
     @property
     def how_to_read(self) -> str:
@@ -304,7 +309,18 @@ class Connectomes(RegionFormat):
         return meaning if self.from_series else f"{meaning} {UNKNOWN_LENGTHS}"
 
     @property
+    def _cutting_methods(self) -> list[str]:
+        """The sentence on --max-volumes, if it was given."""
+        if not (self.from_series and self.max_volumes):
+            return []
+        return [f"Runs were cut to their first {self.max_volumes:,} usable volumes."]
+
+    @property
     def short_methods(self) -> str:
+        return " ".join([*self._cutting_methods, self._short_measure])
+
+    @property
+    def _short_measure(self) -> str:
         if self.measure == PARTIAL:
             return "Connections were partial correlations, from shrunk correlation matrices."
         if self.measure == TANGENT:
@@ -345,6 +361,7 @@ class Connectomes(RegionFormat):
             features += f", of which those of {in_prose(self.seeds)} were kept"
         return [
             f"The features were {features}.",
+            *self._cutting_methods,
             *self._measure_methods,
             *self.regions.methods("Each pair"),
         ]
@@ -416,6 +433,8 @@ class Connectome(RegionSpace):
             )
         unnamed = Parcellation.read(options.regions) if options.regions else None
         region_format = replace(self.region_format, from_series=from_series, unnamed=unnamed)
+        if options.max_volumes:
+            region_format = replace(region_format, max_volumes=options.max_volumes)
         if options.connectome_values:
             region_format = replace(region_format, holds_z=options.connectome_values == "z")
         return replace(self, region_format=region_format)

@@ -52,7 +52,7 @@ def warn_of_run_lengths(
         notify(
             f"The runs have {lengths.min():,.0f} to {lengths.max():,.0f} usable volumes, and that "
             f"number is related to '{data.kind.name}'. Partial and tangent connections depend on "
-            "it, so the result may only reflect the length of the runs. Give --map-covariates "
-            "length to the command that fits the model, or cut all runs to one length.",
+            "it, so the result may only reflect the length of the runs. Cut them to one length "
+            f"with --max-volumes {lengths.min():.0f}, or adjust with --map-covariates length.",
             caution,
         )

@@ -36,7 +36,7 @@ from fsgl_cli.study.study import Study
 
 _ONLY_FOR_MODELS = (
     "model", "by", "coverage", "threshold", "connectomes", "region-series", "columns", "regions",
-    "seed", "measure", "connectome-values",
+    "seed", "measure", "connectome-values", "max-volumes",
 )  # fmt: skip
 
 

@@ -65,9 +65,22 @@ def test_the_advice_gives_the_model_of_a_column_of_lengths(lengths):
     )
 
 
+def test_cut_runs_give_the_model_of_their_first_volumes(lengths):
+    series = np.load("series.npy")
+    np.save("cut.npy", series[:, :8])
+    np.save("series.npy", np.concatenate([np.full((N, 2, 8), np.nan), series], axis=1))
+    assert WARNING not in said(f"{FIT} --measure partial --max-volumes 8")
+    fsgl(f"{PREDICT} --subjects subjects.tsv --region-series cut.npy")
+    expected = tsv("p/predictions.tsv").predicted.to_numpy()
+    fsgl(f"{PREDICT} {SERIES}")
+    assert np.ptp(expected) > 0.1
+    assert tsv("p/predictions.tsv").predicted.to_numpy() == pytest.approx(expected)
+
+
 def test_matrices_have_no_length_and_their_report_says_so(lengths):
     fit = f"fit --subjects subjects.tsv --connectomes r.npy {MODEL} --measure partial --out model"
     assert "needs --region-series" in refused(f"{fit} --map-covariates length")
+    assert "goes with --region-series" in refused(f"{fit} --max-volumes 8")
     fsgl(fit)
     assert "which a matrix does not show" in Path("model/report.html").read_text()
 
