@@ -11,12 +11,19 @@ from fsgl_cli.options.commands import Evaluate, Export, Fit
 from fsgl_cli.options.declare import entries
 from fsgl_cli.options.values import Input
 from fsgl_cli.pipeline.recording import StepResult
-from fsgl_cli.report.page import write_report
+from fsgl_cli.report.methods.statements import Statement
+from fsgl_cli.report.page import RESULT, write_report
 from fsgl_cli.report.pages.export import ExportFindings, KnownScores, export_page
 from fsgl_cli.report.sections.individuals import FEWEST_SCORED
+from fsgl_cli.report.serialization import from_json
 from fsgl_cli.stored import results
 from fsgl_cli.stored.model_folder import DESCRIPTION, load_model, model_files
-from fsgl_cli.stored.shareable import check_shareable, shareable, warn_of_lone_values
+from fsgl_cli.stored.shareable import (
+    check_shareable,
+    shareable,
+    warn_of_lone_values,
+    warn_of_uncounted,
+)
 
 
 def _model_folder(given: Input) -> Input:
@@ -60,6 +67,27 @@ def _known_scores(folder: Input) -> KnownScores:
     return KnownScores(cross_validated, in_test_set)
 
 
+def _step_methods(folder: Input, scores: KnownScores) -> dict[str, list[Statement]]:
+    """Return the short methods of a model's fit and of the steps that scored it, by step.
+
+    They are empty if the fit's folder has none that this release can read.
+    """
+    if not isinstance(folder, Path):
+        return {}
+    folders = {"fit": folder}
+    if scores.cross_validated:
+        folders["evaluate"] = folder.parent / "evaluate"
+    if scores.in_test_set:
+        folders["predict"] = folder.parent / "predict"
+    try:
+        return {
+            step: from_json(list[Statement], read_json(path / RESULT)["short_methods"])
+            for step, path in folders.items()
+        }
+    except (InputError, KeyError, TypeError):
+        return {}
+
+
 def _check_folder(out: Path) -> None:
     """Refuse a folder that holds anything but an export, since all of it is meant to be shared."""
     results.check_writable(out)
@@ -78,10 +106,12 @@ def export_model(options: Export) -> StepResult:
         original, _ = load_model(source)
         check_shareable(original, source)
         _check_folder(options.out)
+        warn_of_uncounted(original)
         warn_of_lone_values(original)
     model = shareable(original)
     files = model_files(model) | model.features.first.image_format.tables
-    page = export_page(ExportFindings(original, model, _known_scores(source)))
+    scores = _known_scores(source)
+    page = export_page(ExportFindings(original, model, scores, _step_methods(source, scores)))
     record = {
         "format_version": results.RECORD_VERSION,
         "command": "export",

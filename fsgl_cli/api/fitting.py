@@ -16,6 +16,7 @@ from fsgl_cli.io.tables.table import as_rows, name_key
 from fsgl_cli.model.column_profile import UsualValues
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.diagnosis import Threshold
+from fsgl_cli.model.headcount import Headcount
 from fsgl_cli.model.interpretation import forward_pattern
 from fsgl_cli.model.tuning.blend import member_table
 from fsgl_cli.model.tuning.cross_validation import cv_table
@@ -98,6 +99,8 @@ def _stored(
     class_shares: tuple[float, ...] = ()
     if data.kind.predicts_probabilities:
         class_shares = tuple(data.kind.class_shares(data.y[data.rows]).tolist())
+    intervals = trained.calibrated.intervals if trained.calibrated else None
+    has_intervals_by_site = intervals is not None and intervals.at_known_sites is not None
     return StoredModel(
         loaded.features,
         trained.model,
@@ -115,11 +118,12 @@ def _stored(
         usual_columns={name: UsualValues.of(values) for name, values in numeric.items()},
         fingerprints=loaded.fingerprints,
         facts=_facts(trained, loaded, options),
-        intervals=trained.calibrated.intervals if trained.calibrated else None,
+        intervals=intervals,
         coverage=options.coverage or defaults.COVERAGE,
         class_threshold=options.threshold,
         class_shares=class_shares,
         gap_trend=trained.gap_trend,
+        headcount=Headcount.of(data, loaded.inputs.cohort.ids, has_intervals_by_site),
     )
 
 

@@ -102,28 +102,29 @@ def _tied_counts(scale: RankScale, n_subjects: int) -> Array:
     return np.array(counts)
 
 
-def _groups_of_neighbours(counts: Array) -> Array:
-    """Return a group's number for each value, such that every group has enough subjects."""
+def _groups_of_neighbours(counts: Array, fewest: int) -> Array:
+    """Return a group's number for each value, such that every group has `fewest` subjects."""
     group = np.zeros(len(counts), dtype=int)
     number = 0
     size = 0
     for position, count in enumerate(counts):
         group[position] = number
         size += count
-        if size >= FEWEST_AVERAGED:
+        if size >= fewest:
             number += 1
             size = 0
     return np.minimum(group, max(number - 1, 0))  # any rest joins the last full group
 
 
-def coarse_ranks(scale: RankScale, n_subjects: int) -> RankScale:
+def coarse_ranks(scale: RankScale, n_subjects: int, fewest: int = FEWEST_AVERAGED) -> RankScale:
     """Return a scale through the means of neighbouring subjects, in place of every subject.
 
-    A value that enough subjects share may stay as it is. The ends go on to the old scale's lowest
-    and highest scores, along the lines by which `inverse` extrapolates.
+    Each mean is of at least `fewest` subjects, so a value that so many share may stay as it is. The
+    ends go on to the old scale's lowest and highest scores, along the lines by which `inverse`
+    extrapolates.
     """
     counts = _tied_counts(scale, n_subjects)
-    group = _groups_of_neighbours(counts)
+    group = _groups_of_neighbours(counts, fewest)
     sizes = np.bincount(group, counts)
     values = np.bincount(group, counts * np.array(scale.values)) / sizes
     scores = np.bincount(group, counts * np.array(scale.scores)) / sizes

@@ -33,6 +33,7 @@ from fsgl_cli.model.covariates import Adjustment, Coding, MapMeasure
 from fsgl_cli.model.diagnosis import Threshold
 from fsgl_cli.model.fingerprints import Fingerprints
 from fsgl_cli.model.gap import GapTrend
+from fsgl_cli.model.headcount import Headcount
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.model.linear import LinearModel
 from fsgl_cli.model.map_profile import UsualMaps
@@ -78,6 +79,7 @@ class StoredModel:
     class_threshold: float | str | None = None
     class_shares: tuple[float, ...] = ()  # from `OutcomeKind.class_shares`, from version 3
     gap_trend: GapTrend | None = None  # of a score that was cross-validated, from version 4
+    headcount: Headcount | None = None  # from version 4, and not once exported
 
     @property
     def is_exported(self) -> bool:
@@ -148,6 +150,7 @@ def _description(
         "class_threshold": model.class_threshold,
         "class_shares": model.class_shares,
         "gap_trend": _asdict_or_none(model.gap_trend),
+        "headcount": _asdict_or_none(model.headcount),
         "roles": _asdict_or_none(model.roles),
         "design": _older_options_entry(model.older_options),
         "test_seed": model.test_seed,
@@ -365,6 +368,7 @@ def _read_model(folder: _ModelFolder) -> StoredModel:
         class_threshold=description.get("class_threshold"),
         class_shares=tuple(description.get("class_shares", ())),
         gap_trend=GapTrend(**description["gap_trend"]) if description.get("gap_trend") else None,
+        headcount=Headcount(**description["headcount"]) if description.get("headcount") else None,
     )
 
 

@@ -1,10 +1,12 @@
 """A model without its training subjects' IDs, paths, values and fingerprints."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from fsgl_cli.errors import InputError, Problems, counted
+from fsgl_cli.errors import InputError, Problems, counted, listing
 from fsgl_cli.io.tables.cells import name_key
 from fsgl_cli.model import coarsening
 from fsgl_cli.model.linear import LinearModel
@@ -19,7 +21,7 @@ from fsgl_cli.spaces.regions.base import RegionSpace
 from fsgl_cli.stored.model_folder import StoredModel, fingerprint
 
 FEWEST_PEOPLE = 10  # in training
-FEWEST_IN_GROUP = 3  # at a level of a covariate, whose coefficients hold that level's means
+FEWEST_IN_GROUP = 3  # people or families at a level, whose means the coefficients hold
 # The facts that are passed on. The tuning error is not, since it would be taken for a score.
 _SHARED_FACTS = (
     "alpha", "gamma", "lambda", "adaptive", "standardize", "adjust", "harmonize", "blend",
@@ -34,7 +36,7 @@ def n_people(model: StoredModel) -> int:
     return len(by_column) or len(model.training_ids)
 
 
-def level_shares(model: StoredModel) -> dict[str, float]:
+def _level_shares(model: StoredModel) -> dict[str, float]:
     """Return the share of training rows in each class and level, as in {"site = A": 0.4}."""
     of_classes = list(model.class_shares)  # which older models lack
     if len(of_classes) == 1:
@@ -53,6 +55,41 @@ def level_shares(model: StoredModel) -> dict[str, float]:
     return shares
 
 
+def _n_units(model: StoredModel) -> int:
+    """Return the number of families in training, or else of people."""
+    sizes = [len(model.training_sets.get(name_key(name), ())) for name in _unit_columns(model)]
+    return min([n_people(model), *filter(None, sizes)])
+
+
+def _unit_columns(model: StoredModel) -> Sequence[str]:
+    return model.roles.unit_columns if model.roles else model.older_options.together
+
+
+def scans_by_level(model: StoredModel) -> dict[str, int]:
+    """Return the number of training rows in each class and level."""
+    n_rows = model.facts["n_subjects"]
+    return {level: round(share * n_rows) for level, share in _level_shares(model).items()}
+
+
+def _small_levels(model: StoredModel) -> list[str]:
+    """Return a clause for each class or level that has too few people."""
+    if model.headcount:
+        who = "families" if model.roles and model.roles.family else "people"
+        return [
+            f"fewer than {FEWEST_IN_GROUP} {who} in training have {level}"
+            for level, n_units in model.headcount.units_by_level.items()
+            if n_units < FEWEST_IN_GROUP
+        ]
+    # An older model counted only scans, so each unit is taken to have the mean number or more.
+    scans_of_unit = math.ceil(model.facts["n_subjects"] / _n_units(model))
+    return [
+        f"{level} has {counted(n_scans, 'training scan')}, perhaps of fewer than "
+        f"{FEWEST_IN_GROUP} people or families"
+        for level, n_scans in scans_by_level(model).items()
+        if n_scans < FEWEST_IN_GROUP * scans_of_unit
+    ]
+
+
 def check_shareable(model: StoredModel, path: Input) -> None:
     """Refuse a model whose very coefficients would name a subject or give their values."""
     if model.is_exported:
@@ -63,43 +100,72 @@ def check_shareable(model: StoredModel, path: Input) -> None:
             f"{path} was trained on {counted(people, 'subject')}, whose maps its means would come "
             f"too close to. It takes {FEWEST_PEOPLE} to export a model."
         )
-    unit_columns = model.roles.unit_columns if model.roles else model.older_options.together
     for coding in model.linear.preparation.codings:
         are_ids = set(map(fingerprint, coding.levels or ())) == set(model.training_ids)
-        if coding.levels and (are_ids or coding.name in unit_columns):
+        if coding.levels and (are_ids or coding.name in _unit_columns(model)):
             raise InputError(
                 f"{path} has a term for each person or family in '{coding.name}', so it cannot be "
                 "shared. Fit it again without that covariate."
             )
-    kind = _coarse_kind(model.kind, model.facts["n_subjects"])
+    kind = _coarse_kind(model)
     scale = kind.scale if isinstance(kind, Transformed) else None
     if isinstance(scale, RankScale) and len(scale.values) == 1:
         raise InputError(
-            f"{path}: nearly all training subjects have the same {kind.name}, so a scale of ranks "
-            "that hides the others' values would give everyone the same prediction. Fit it again "
-            "without --transform rank."
+            f"{path}: nearly all training subjects have the same {kind.name}, or they are scans of "
+            "very few people. So a scale of ranks that hides each person's values would give "
+            "everyone the same prediction. Fit it again without --transform rank."
         )
     problems = Problems()
-    for group, share in level_shares(model).items():
-        if round(share * people) < FEWEST_IN_GROUP:
-            problems.add(
-                f"{path}: fewer than {FEWEST_IN_GROUP} training subjects have {group}, so their "
-                "outcomes or maps could be read from the model. Merge that level with another or "
-                "leave them out, and fit it again."
-            )
+    for finding in _small_levels(model):
+        problems.add(
+            f"{path}: {finding}, so their outcomes or maps could be read from the model. Merge "
+            "that level with another or leave them out, and fit it again."
+        )
     problems.raise_any()
 
 
-def warn_of_lone_values(model: StoredModel) -> None:
-    """Warn of features at which only one subject was not zero, as at the rim of lesion maps.
-
-    Exactly there, the standard deviation is the mean times the root of the number of subjects.
-    """
-    if not any(usual.are_mostly_zero for usual in model.usual_maps.values()):
+def warn_of_uncounted(model: StoredModel) -> None:
+    """Say what could not be checked in an older model, which did not count its people."""
+    if model.headcount:
         return
+    n_repeats = model.facts["n_subjects"] - _n_units(model)
+    unchecked = [
+        f"with {level}"
+        for level, n_scans in scans_by_level(model).items()
+        if n_scans - n_repeats < FEWEST_IN_GROUP
+    ]
+    if model.kind.is_discrete and not model.class_shares:
+        unchecked.append(f"in each class of {model.kind.name}")
+    harmonized = model.facts.get("harmonize")
+    if harmonized and harmonized not in [each.name for each in model.linear.preparation.codings]:
+        unchecked.append(f"at each {harmonized}")
+    if n_repeats and _has_lesions(model):
+        unchecked.append("with a lesion at each place")
+    if unchecked:
+        notify(
+            "This older model does not record how many different people it saw "
+            f"{listing(unchecked, 6)}. If any of these is under {FEWEST_IN_GROUP}, their outcomes "
+            "or maps can be read from it. Check your table before you share it, or fit it again."
+        )
+
+
+def _has_lesions(model: StoredModel) -> bool:
+    return any(usual.are_mostly_zero for usual in model.usual_maps.values())
+
+
+def _n_lone_features(model: StoredModel) -> int:
+    """Count the features at which only one person or family was not zero."""
+    if model.headcount:
+        return model.headcount.n_lone_features
+    # Where just one scan is not zero, the standard deviation is the mean times the root of n.
     scaling = model.linear.preparation.scaling
     ratio = np.abs(scaling.mean) * scaling.inverse_scale * np.sqrt(model.facts["n_subjects"])
-    n_lone = int(np.sum(np.abs(ratio - 1) < 1e-6))
+    return int(np.sum(np.abs(ratio - 1) < 1e-6))
+
+
+def warn_of_lone_values(model: StoredModel) -> None:
+    """Warn of features at which only one subject was not zero, as at the rim of lesion maps."""
+    n_lone = _n_lone_features(model) if _has_lesions(model) else 0
     if n_lone:
         notify(
             f"At {model.features.words.count(n_lone)}, only one training subject's map is not "
@@ -116,14 +182,21 @@ def _coarse_baseline(baseline: Baseline) -> Baseline:
     )
 
 
-def _coarse_kind(kind: OutcomeKind, n_subjects: int) -> OutcomeKind:
+def _coarse_kind(model: StoredModel) -> OutcomeKind:
+    kind = model.kind
     if not isinstance(kind, Transformed):
         return kind
     scale: Scale
     if isinstance(kind.scale, LogScale):  # whose stand-in for 0 is half of one subject's value
         scale = replace(kind.scale, zero=float(f"{kind.scale.zero:.1g}"))
     else:
-        scale = coarsening.coarse_ranks(kind.scale, n_subjects)
+        n_rows = model.facts["n_subjects"]
+        most_scans = math.ceil(n_rows / n_people(model))
+        if model.headcount:
+            most_scans = model.headcount.most_scans
+        of_enough_people = (FEWEST_IN_GROUP - 1) * most_scans + 1  # scans
+        fewest = max(coarsening.FEWEST_AVERAGED, of_enough_people)
+        scale = coarsening.coarse_ranks(kind.scale, n_rows, fewest)
     return replace(kind, scale=scale)
 
 
@@ -161,12 +234,13 @@ def shareable(model: StoredModel) -> StoredModel:
         model,
         features=_without_file_names(model.features),
         linear=LinearModel(preparation, linear.coef, _coarse_baseline(linear.baseline)),
-        kind=_coarse_kind(model.kind, model.facts["n_subjects"]),
+        kind=_coarse_kind(model),
         without_images=model.without_images and _coarse_baseline(model.without_images),
         training_ids=[],
         training_sets={},
         training_files=frozenset(),
         fingerprints=None,
+        headcount=None,
         usual_maps={name: coarsening.coarse_maps(each) for name, each in model.usual_maps.items()},
         usual_columns={
             name: coarsening.coarse_column(each) for name, each in model.usual_columns.items()

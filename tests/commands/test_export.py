@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import json
 import re
 import zipfile
 from pathlib import Path
@@ -113,9 +114,9 @@ def test_every_entry_of_a_model_has_been_looked_at(study):
     assert " ".join(sorted(record("shared/model.json"))) == (
         "adaptive adjust alpha calibration checksums class_shares class_threshold classes "
         "converged covariates design diagnosis exported format_version gamma gap_trend harmonize "
-        "intercept lambda level loss maps n_nonzero n_subjects n_voxels outcome preparation "
-        "preparation_terms roles space standardize test_seed threshold training_ids training_sets "
-        "usual_columns usual_maps without_images"
+        "headcount intercept lambda level loss maps n_nonzero n_subjects n_voxels outcome "
+        "preparation preparation_terms roles space standardize test_seed threshold training_ids "
+        "training_sets usual_columns usual_maps without_images"
     )
     assert "This model predicts score" in fsgl_cli.load("shared").summary
     assert "Up to date" in fsgl("export m --out shared")
@@ -168,11 +169,15 @@ def test_the_page_gives_only_scores_of_this_model(study):
     ]
     fsgl("export r --out shared")
     assert all(line[:40] in Path("shared/report.html").read_text() for line in sentences)
+    methods = " ".join(record("shared/figures/page.json")["methods"])
+    assert "2-fold" in methods and "applied unchanged" in methods
+    assert "split" in Path("r/methods.txt").read_text() and "split" not in methods
     fsgl("predict --config r/config.yaml --where age>55 --overwrite")
     assert "Nested cross-validation" in Path(fsgl_cli.export("r", "few"), "report.html").read_text()
     assert b"the predicted score is" not in all_bytes("few")
     fsgl("fit --config r/config.yaml --lambda 6 --overwrite")
     assert "is not known here" in fsgl("export r/fit --out other")
+    assert b"2-fold" not in all_bytes("other")
 
 
 def test_what_the_coefficients_would_give_away(study):
@@ -180,12 +185,67 @@ def test_what_the_coefficients_would_give_away(study):
     table.loc[0, "site"] = "D"
     write_tsv(table)
     fsgl(f"{QUICK_FIT} --covariates site --out m")
-    assert "fewer than 3 training subjects have site = D" in refused("export m")
+    assert "fewer than 3 people in training have site = D" in refused("export m")
     for path, volume in zip(table.image, study[1], strict=True):
         save(path, volume > 1.7)
     n_lone = np.sum(((study[1] > 1.7).sum(axis=0) == 1) & study[2])
     fsgl(f"{QUICK_FIT} --out lesions")
     assert f"At {n_lone} voxels, only one" in fsgl("export lesions --out shared")
+    page = Path("shared/report.html").read_text()
+    assert "as lesion maps are. Their largest absolute value was about 1." in page
+
+
+def with_one_frequent_visitor(table):
+    """Return the table with its first five rows as one person, who alone is at site Z."""
+    is_visitor = table.index < 5
+    return table.assign(
+        person=np.where(is_visitor, 0, table.index),
+        place=np.where(is_visitor, "Z", table.site),
+        flag=1 * is_visitor,
+        group=np.where(is_visitor, "Z", np.resize(["x", "y"], len(table))),
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "level"),
+    [
+        ("--person person --site place", "people in training have place = Z"),
+        ("--person person --harmonize place", "people in training have place = Z"),
+        ("--family person --covariates flag", "families in training have flag = 1"),
+        ("--person person --outcome group --loss logistic", "people in training have group = Z"),
+    ],
+)
+def test_one_persons_five_scans_are_one_person(study, options, level):
+    write_tsv(with_one_frequent_visitor(study[0]))
+    fsgl(f"{QUICK_FIT} {options} --out m")
+    assert f"fewer than 3 {level}" in refused("export m")
+
+
+def test_an_older_model_is_refused_or_says_what_it_did_not_count(study):
+    table = with_one_frequent_visitor(study[0])
+    table.loc[5, "place"] = "Z"
+    for n_rows, outcome in [(39, "has 5 training scans"), (40, "people it saw with place = Z")]:
+        write_tsv(table if n_rows == 40 else table.drop(5))
+        fsgl(f"{QUICK_FIT} --person person --site place --out m --overwrite")
+        Path("m/model.json").write_text(json.dumps(record("m/model.json") | {"headcount": None}))
+        assert outcome in fsgl("export m --out shared", code=0 if n_rows == 40 else 2)
+
+
+def test_one_persons_scans_fill_no_rank_and_hide_no_lesion(study):
+    table = with_one_frequent_visitor(study[0])
+    table.loc[:4, "score"] = -77.0
+    write_tsv(table)
+    lesions = study[1] > 1.7
+    lesions[:5] = lesions[0]
+    for path, volume in zip(table.image, lesions, strict=True):
+        save(path, volume)
+    fsgl(f"{QUICK_FIT} --person person --transform rank --map-covariates volume --out m")
+    n_lone = np.sum((lesions[4:].sum(axis=0) == 1) & study[2])
+    assert f"At {n_lone} voxels, only one" in fsgl("export m --out shared")
+    assert "-77.0" in Path("m/model.json").read_text()
+    assert "-77.0" not in Path("shared/model.json").read_text()
+    page = Path("shared/report.html").read_text()
+    assert "must be lesion maps" in page and "lesion volume in ml</td>" in page
 
 
 def test_a_rank_scale_that_would_shrink_to_one_point_is_refused(study):

@@ -1,17 +1,18 @@
 """The page that goes with an exported model, for people who were not part of its study."""
 
 import shlex
-from typing import NamedTuple
+from typing import NamedTuple, SupportsFloat
 
 import numpy as np
 from scipy.special import ndtri
 
 from fsgl_cli.errors import counted, in_prose, listing
 from fsgl_cli.model import coarsening
-from fsgl_cli.model.covariates import Coding
+from fsgl_cli.model.covariates import VOLUME, Coding, MapMeasure
 from fsgl_cli.model.outcomes import Grades, Transformed
 from fsgl_cli.model.outcomes.scales import LogScale, RankScale
-from fsgl_cli.report.methods.statements import statement
+from fsgl_cli.report.methods.short_methods import short_methods
+from fsgl_cli.report.methods.statements import Statement, statement
 from fsgl_cli.report.numbers import percent
 from fsgl_cli.report.page import Page
 from fsgl_cli.report.sections.maps import coefficient_section
@@ -21,10 +22,12 @@ from fsgl_cli.spaces.regions.base import RegionFormat
 from fsgl_cli.spaces.regions.connectome import Connectomes
 from fsgl_cli.spaces.volume.space import Volume
 from fsgl_cli.stored.model_folder import StoredModel
-from fsgl_cli.stored.shareable import level_shares, n_people
+from fsgl_cli.stored.shareable import n_people, scans_by_level
 from fsgl_cli.text import shown
 
 CENTRAL_SHARE = 0.9  # of the training outcomes, for which the rank scale's change is given
+# Statements that can name a subject or a file, or that point to a supplement which is not shared.
+_UNSHARED_METHODS = ("split", "seed_maps", "software")
 _UNSCORED = (
     "How well it predicts is not known here, because no cross-validation or test set of it was "
     "found. The error at which it was tuned is no such score, and is left out."
@@ -44,6 +47,7 @@ class ExportFindings(NamedTuple):
     original: StoredModel
     model: StoredModel
     scores: KnownScores
+    step_methods: dict[str, list[Statement]]  # the short methods of its analysis, if they are known
 
 
 def _target(model: StoredModel) -> str:
@@ -108,6 +112,38 @@ def _space_sentences(model: StoredModel) -> list[str]:
     return [*image_format.methods, f"The mesh is in {in_prose(image_format.stored().files)}."]
 
 
+def _value_sentences(original: StoredModel, name: str) -> list[str]:
+    """Return what kind of values the training maps of this name had, as far as the model knows."""
+    maps = f"maps named {name}" if name else "maps"
+    sentences = []
+    are_lesions = MapMeasure(VOLUME, name) in [coding.of_map for coding in _codings(original)]
+    if are_lesions:
+        sentences.append(
+            f"The {maps} must be lesion maps, which are binary or hold each voxel's damaged "
+            "fraction. From each whole map, predict measures the lesion volume in ml."
+        )
+    usual = original.usual_maps.get(name)
+    if usual is None:
+        return sentences or [f"The model does not record what values its training {maps} had."]
+    if usual.are_mostly_zero:
+        typical = "were zero in most of the mask"
+        if not are_lesions:
+            typical += ", as lesion maps are"
+    else:
+        typical = f"had a mean of about {_roughly(np.mean(usual.level))} within the mask"
+    peak = _roughly(np.exp(np.mean(usual.log_peak)))
+    sentences.append(
+        f"Typical training {maps} {typical}. Their largest absolute value was about {peak}."
+    )
+    return sentences
+
+
+def _roughly(value: SupportsFloat) -> str:
+    """Return a number to two digits, since a median is one subject's own value."""
+    rounded = float(f"{float(value):.2g}")
+    return f"{rounded:g}"
+
+
 def _command(model: StoredModel) -> str:
     """Return a command that applies the model."""
     image_format = model.features.union.image_format
@@ -120,11 +156,15 @@ def _command(model: StoredModel) -> str:
     return shlex.join([*words, "--out", "predictions"])
 
 
-def _add_maps(page: Page, model: StoredModel) -> None:
+def _add_maps(page: Page, findings: ExportFindings) -> None:
+    model = findings.model
     page.section("From which maps?")
     sentences = _space_sentences(model)
     if any(model.features.maps):
         sentences.append(f"Each subject needs the maps named {in_prose(model.features.maps)}.")
+    if isinstance(model.features.union.image_format, AnatomicalFormat):
+        for name in model.features.maps:
+            sentences += _value_sentences(findings.original, name)
     sentences.append(
         "New data must be made as the training data were, with the same processing and in the same "
         "units. The model does not know how that was, so see its authors' methods."
@@ -145,18 +185,19 @@ def _add_training(page: Page, model: StoredModel) -> None:
         "elsewhere. For how they were recruited, see its authors' methods."
     )
     n_rows = model.facts["n_subjects"]
+    volumes = [c.name for c in _codings(model) if c.of_map and c.of_map.measure == VOLUME]
     columns = []
     for name, usual in model.usual_columns.items():
         within = None if usual.low is None else str(usual).removeprefix("only ")
-        columns.append({"column": name, "mean": usual.mean, "within": within})
+        heading = f"{name} in ml" if name in volumes else name
+        columns.append({"column": heading, "mean": usual.mean, "within": within})
     if columns:
         page.table(
             columns,
             {"column": "Column", "mean": "Mean", "within": "All lay within"},
             f"The {counted(n_rows, 'training scan')}. Ranges are rounded outwards.",
         )
-    if shares := level_shares(model):
-        levels = [{"level": level, "n": round(share * n_rows)} for level, share in shares.items()]
+    if levels := [{"level": level, "n": n} for level, n in scans_by_level(model).items()]:
         page.table(levels, {"level": "Level", "n": "Scans"}, "The training scans at each level.")
 
 
@@ -310,6 +351,20 @@ def _add_differences(page: Page, findings: ExportFindings) -> None:
     )
 
 
+def _methods(findings: ExportFindings) -> list[list[Statement]]:
+    """Return the paragraphs of methods.txt that concern this model, or else just name its kind."""
+    if findings.step_methods:
+        paragraphs = [
+            [each for each in paragraph if each.name not in _UNSHARED_METHODS]
+            for paragraph in short_methods(findings.step_methods)
+        ]
+        return [paragraph for paragraph in paragraphs if paragraph]
+    method = "the fused sparse group lasso (Beer et al. 2019)"
+    if findings.model.facts.get("blend"):
+        method = f"a blend of ridge regression and {method}"
+    return [[statement("exported", "The model is {method}.", method=method)]]
+
+
 def export_page(findings: ExportFindings) -> Page:
     """Return the page that describes an exported model."""
     model = findings.model
@@ -318,14 +373,11 @@ def export_page(findings: ExportFindings) -> Page:
     page.summary += scores.in_test_set or scores.cross_validated or [_UNSCORED]
     page.summary += _rank_sentences(findings)
     _add_outcome(page, model)
-    _add_maps(page, model)
+    _add_maps(page, findings)
     _add_training(page, model)
     _add_scores(page, scores, model)
     _add_upload(page, model)
     _add_differences(page, findings)
     coefficient_section(page, model.features.union.painter(), model.features, model.coef)
-    method = "the fused sparse group lasso (Beer et al. 2019)"
-    if model.facts.get("blend"):
-        method = f"a blend of ridge regression and {method}"
-    page.add_methods([statement("exported", "The model is {method}.", method=method)])
+    page.methods_paragraphs = _methods(findings)
     return page
