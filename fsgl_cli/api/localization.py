@@ -1,4 +1,4 @@
-"""`localize`: the places that are related to the outcome, and those needed beside the rest."""
+"""`localize`: the places related to the outcome, and those needed given the rest of the map."""
 
 from contextlib import suppress
 from dataclasses import replace

@@ -21,6 +21,7 @@ from fsgl_cli.report.plots import Plotted, plot_map, plot_predictions, stored_pr
 from fsgl_cli.report.prediction_figure import STORED_PREDICTIONS
 from fsgl_cli.spaces.base import Painter
 from fsgl_cli.spaces.formats import anatomical_format, open_atlas
+from fsgl_cli.spaces.volume.painter import Anatomy
 from fsgl_cli.stored.drawable import StepFolder, step_folders
 from fsgl_cli.study.study import Study
 
@@ -33,6 +34,7 @@ class Drawn(NamedTuple):
 
     plotted: Plotted
     inputs: list[Path]
+    is_background_assumed: bool = False
 
 
 def file_type(out: Path) -> str:
@@ -120,8 +122,10 @@ def draw(options: Plot) -> Drawn:
         plots = [plot for plot in contents.plots if name in ("predictions", plot.kind)]
         return Drawn(plot_predictions(replace(contents, plots=plots), options), step.files_read)
     background = options.background or _background(step)
-    plotted = plot_map(step, name, _painter(step, background), options)
-    return Drawn(plotted, [*step.files_read, *([background] if background else [])])
+    painter = _painter(step, background)
+    plotted = plot_map(step, name, painter, options)
+    inputs = [*step.files_read, *([background] if background else [])]
+    return Drawn(plotted, inputs, isinstance(painter, Anatomy) and painter.is_assumed)
 
 
 def save(drawn: Drawn, options: Plot, study: Study, notices: list[str]) -> StepResult:

@@ -84,8 +84,8 @@ def _read(plan: PredictPlan, jobs: int) -> tuple[Dataset, dict[str, MapCheck]]:
     n = len(cohort)
     with progress("Reading maps", n * len(plan.sources)) as advance:
         X = maps.read_matrix(plan.sources, list(model.features.maps.values()), n, advance, jobs)
-    keys = maps.scan_keys(Fingerprints.of(X), plan.design.person)
-    maps.warn_of_twins(cohort.ids, keys, duplicated_maps(X, keys, plan.design))
+    keys = maps.scan_keys(X, Fingerprints.of(X), plan.design.person)
+    maps.warn_of_twins(cohort.ids, keys, duplicated_maps(keys, plan.design))
     new_cohort.warn_of_training_scans(model, X, cohort.ids, plan.sources)
     check_gaps(X, model.features, cohort.ids, cohort.table.path, selected(model.coef))
     # An older model leaves the new maps only each other to compare with.
@@ -345,6 +345,7 @@ def _compute(plan: PredictPlan, seed: int, run: TaskRunner) -> Output:
         within=data.design.columns.get(held_out.within["column"]) if held_out else None,
         ranked=held_out.ranked if held_out else None,
         sites=data.design.site,
+        covariates=tuple(covariate.name for covariate in data.covariates),
     )
     findings = PredictFindings(
         model,

@@ -13,6 +13,7 @@ ROWS_PER_CODE = 10  # that it takes to tell more than two codes from a quantity
 NEW_CODES = 0.15  # the share of new subjects who may have a code that training lacked
 FEWEST_SUBJECTS = 8  # whose range says where their cohort lies
 OTHER_UNIT = 3.0  # the least ratio of two cohorts' means that suggests another unit
+OTHER_UNIT_IN_RANGE = 8.0  # the same inside the training range, where a subgroup may lie
 NARROW = 10.0  # a positive column that spans less than this factor has no value this far off
 FAR_FROM_ZERO = 3.0  # and one that spans less than this factor has no 0
 # How far beyond the training range values may lie, in widths of that range:
@@ -72,12 +73,18 @@ class UsualValues:
         n_beyond = np.sum(self._beyond(values, COHORT_MARGIN, COHORT_MARGIN))
         return bool(n_beyond > max(len(values) / 2, 1))
 
+    def covers(self, values: Array) -> bool:
+        """Return whether most of the values are known to lie inside the training range."""
+        return self.low is not None and bool(np.mean(self._beyond(values, 0, 0)) < 0.5)
+
     def _has_other_mean(self, values: Array) -> bool:
         """Return whether the training mean lies far outside the values, as in another unit."""
         if self.codes or len(values) < FEWEST_SUBJECTS or np.ptp(values) == 0:
             return False
         if values.min() <= self.mean <= values.max():
             return False
+        if self.covers(values):  # which a larger unit can do only by shrinking them towards 0
+            return bool(values.min() >= 0 and self.mean > OTHER_UNIT_IN_RANGE * values.mean())
         smaller, larger = sorted([abs(self.mean), abs(float(values.mean()))])
         if larger > OTHER_UNIT * smaller:
             return True

@@ -240,7 +240,7 @@ class Evaluate(Sharded, OuterFolds, Stopping, DirectlyTested, Blended, ConfoundO
 
 @dataclass(frozen=True, kw_only=True)
 class Localize(Sharded, Stopping, DirectlyTested, Analysis):
-    """Find the places that are related to the outcome, and those needed beside the rest.
+    """Find the places related to the outcome, and those needed given the rest of the map.
 
     Covariates are always removed from both the outcome and the images.
 

@@ -468,7 +468,7 @@ class Tuning(Decisions):
         v.choice("outcome", "both"),
         "outcome|both",
         "Regress the covariates out of the outcome, or out of the images too. Default: both with "
-        "--person, --family or --site, and otherwise outcome.",
+        "--person, --family or --site, and in analyze with any covariate. Otherwise outcome.",
     )
     calibrate: bool = flag(
         "For a score, learn a rising curve from the linear prediction to the outcome, and give "

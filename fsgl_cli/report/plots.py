@@ -77,8 +77,8 @@ _MAP_KINDS = {
         "Probability of being needed",
         "Signed probability",
         "dense",
-        "Each {feature}'s probability of being needed beside the rest for {outcome}, with the sign "
-        f"of its effect. {_CHANCE_PEAKS}",
+        "Each {feature}'s probability of being needed for {outcome}, given the rest of the map, "
+        f"with the sign of its effect. {_CHANCE_PEAKS}",
         LEAST_PROBABILITY_SHOWN,
     ),
     "stability": _MapKind(
@@ -218,6 +218,16 @@ def _meaning_of_signs(step: StepFolder) -> str:
     return f"A value is positive where higher values of the maps point to {rises}."
 
 
+def _covariate_sentence(step: StepFolder) -> str:
+    """Return the sentence that names the covariates, or "" if there are none."""
+    names = in_prose(step.covariates)
+    if not names:
+        return ""
+    if step.command == "localize":
+        return f"The effects of {names} were first removed from the maps and from {step.outcome}."
+    return f"The model also allows for {names}."
+
+
 def _what_is_hidden(layers: list[Layer], look: Look, features: Features) -> list[str]:
     sentences = []
     if look.threshold:
@@ -260,11 +270,16 @@ def plot_map(step: StepFolder, name: str, painter: Painter, options: Plot) -> Pl
     if options.threshold is None:
         options = replace(options, threshold=kind.threshold)
     look = _look(options, layers, kind.quantity)
+    if name == "related" and values.any():  # so that the colour bar shows where the test cuts
+        least_related = float(np.abs(values[values != 0]).min())
+        look = replace(look, threshold=max(look.threshold, least_related))
     style = kind.style
     if style == "dense":  # unless the user says what to hide
         style = signed_style(layers) if options.threshold is None else "signed"
     focus = _together([layer.visible(look) for layer in layers], features)
     sentences = [kind.meaning.format(**words)]
+    if name not in ("mask", "overlap"):
+        sentences.append(_covariate_sentence(step))
     if style in ("signed", "dense"):
         sentences.append(_meaning_of_signs(step))
     sentences += _what_is_hidden(layers, look, features)
@@ -276,7 +291,7 @@ def plot_map(step: StepFolder, name: str, painter: Painter, options: Plot) -> Pl
         focus = slice_weights(focus, in_regions)
         if in_regions.values.any():
             is_stable = step.settings.get("method") == "stability"
-            needed = "" if is_stable else " needed beside the rest"
+            needed = "" if is_stable else " that are needed, given the rest of the map"
             sentences.append(f"Black marks the regions{needed}.")
     sentences.append(painter.describe(layers, style, look))
     if style != "labels":

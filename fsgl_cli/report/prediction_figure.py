@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.errors import in_prose
 from fsgl_cli.figures import COLOURS, literal, shortened
 from fsgl_cli.spaces.look import IN_REPORT, Look
 from fsgl_cli.text import shown
@@ -115,11 +116,21 @@ class PredictionFigure:
     title: str  # as in "Test set"
     subjects: str  # whose predictions they are, for the caption
     plots: list[PredictionPlot]
+    covariates: tuple[str, ...] = ()
+    are_adjusted: bool = False  # whether the covariates' part was subtracted from what is drawn
 
     @property
     def caption(self) -> str:
         """The sentences that say what the figure shows."""
         text = f"For {self.subjects}: {' and '.join(plot.description for plot in self.plots)}."
+        names = in_prose(self.covariates)
+        if names and self.are_adjusted:
+            text += (
+                f" The scores are adjusted, which means that the part predicted from {names} "
+                "has been subtracted."
+            )
+        elif names:
+            text += f" The model also allows for {names}."
         for plot in self.plots:
             if isinstance(plot, ScatterPlot) and plot.sites:
                 text += f" Colours and symbols mark each {plot.sites.column}."

@@ -1,6 +1,7 @@
 """An atlas, which names the region that each voxel or vertex lies in."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class Atlas:
     names: dict[int, str]  # by label, or by volume counted from 1
     names_path: Input | None = None  # the table that they were read from
     networks: dict[int, str] = field(default_factory=dict)  # likewise, if its table has them
+
+    reach_mm: ClassVar[float] = 0.0  # within which an unlabelled peak is said to be near a region
 
     @classmethod
     def open(cls, image_format: AnatomicalFormat, path: Input, names_path: Input | None) -> "Atlas":

@@ -111,6 +111,8 @@ class Sheet:
         self.look = look
         self.height = height
         self.figure = Figure((look.width, height), look.dpi)
+        # Joined into one image, slices have transparent gaps, which some PDF readers draw in grey.
+        self.figure.suppressComposite = True
 
     def image(self, pixels: Array, left: float, top: float) -> None:
         """Place a (rows, columns, 3) image of bytes, pixel for pixel at the look's resolution."""

@@ -36,10 +36,20 @@ class PlaceNames:
         return cls(space, names[label_of_feature, None], atlas)
 
     def atlas_region(self, feature: int) -> str | None:
-        """Return the atlas's name for the feature with this index, or None without an atlas."""
+        """Return the atlas's name for the feature with this index, or None without an atlas.
+
+        An unlabelled feature beside a region is named as in "unlabelled, near Left putamen".
+        """
         if self.atlas is None or self.names is None:
             return None
-        return str(self.names[feature, 0])
+        names = self.names[:, 0]
+        if names[feature] == UNLABELLED and isinstance(self.space, Geometry):
+            positions = self.space.positions
+            distances = np.linalg.norm(positions - positions[feature], axis=1)
+            distances[names == UNLABELLED] = np.inf
+            if distances.min() < self.atlas.reach_mm:
+                return f"{UNLABELLED}, near {names[distances.argmin()]}"
+        return str(names[feature])
 
     def composition(self, features: Array) -> str | None:
         """Return the largest parts of a set of feature indices, or None if places have no names.

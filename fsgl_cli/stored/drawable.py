@@ -109,6 +109,13 @@ class StepFolder:
         return stored_kind(self.read_json(DESCRIPTION)).high_end
 
     @property
+    def covariates(self) -> list[str]:
+        """The names of a model's covariates, or of all that `localize` adjusted for."""
+        if self.command == "localize":
+            return list(self.read_json(SEARCHED).get("held_fixed", []))
+        return [term["name"] for term in self.read_json(DESCRIPTION)["covariates"]["terms"]]
+
+    @property
     def outcome(self) -> str:
         """The name of the outcome's column."""
         named_in = self.settings if self.command == "localize" else self.read_json(DESCRIPTION)

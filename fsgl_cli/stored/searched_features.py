@@ -3,6 +3,7 @@
 A model's folder describes its own in model.json.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +17,13 @@ FOLDER = "figures/space"
 SEARCHED = f"{FOLDER}/space.json"
 
 
-def searched_files(features: Features, high_end: str) -> dict[str, bytes]:
+def searched_files(
+    features: Features, high_end: str, held_fixed: Sequence[str]
+) -> dict[str, bytes]:
     """Return the files that describe the features, by their path in the result folder.
 
-    `high_end` says what a positive value goes with, as in "a higher score".
+    `high_end` says what a positive value goes with, as in "a higher score". `held_fixed` names
+    what was taken out of the maps and the outcome.
     """
     stored = features.union.image_format.stored()
     files = stored.files | features.files("mask", np.ones(len(features), dtype=bool))
@@ -28,6 +32,7 @@ def searched_files(features: Features, high_end: str) -> dict[str, bytes]:
         "maps": list(features.maps),
         "levels": features.levels,
         "high_end": high_end,
+        "held_fixed": list(held_fixed),
     }
     files = {f"{FOLDER}/{name}": data for name, data in files.items()}
     return files | {SEARCHED: json_bytes(description)}

@@ -126,8 +126,8 @@ def _load_maps(
         correlations = replace(correlations, pairs=correlations.pairs[is_usable])
 
     fingerprints = Fingerprints.of(X)
-    keys = maps.scan_keys(fingerprints, subjects.design.person)
-    maps.warn_of_twins(cohort.ids, keys, duplicated_maps(X, keys, subjects.design))
+    keys = maps.scan_keys(X, fingerprints, subjects.design.person)
+    maps.warn_of_twins(cohort.ids, keys, duplicated_maps(keys, subjects.design))
     features = Features(dict.fromkeys(sample.sources, mask)).keep(is_usable)
     check_gaps(X, features, cohort.ids, cohort.table.path)
     map_checks = check_maps(X, features, cohort.ids, subjects.rows)

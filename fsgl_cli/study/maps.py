@@ -21,7 +21,7 @@ from fsgl_cli.io.tables.ids import loose_id
 from fsgl_cli.io.tables.subjects import Cohort
 from fsgl_cli.io.tables.table import Table
 from fsgl_cli.model.connectivity_measures import CorrelationMatrices
-from fsgl_cli.model.fingerprints import Fingerprints
+from fsgl_cli.model.fingerprints import Fingerprints, is_speck
 from fsgl_cli.model.memory import KEPT_VALUES
 from fsgl_cli.model.preparation.pipeline import varying_columns
 from fsgl_cli.notices import notify
@@ -113,10 +113,11 @@ def open_all(paths: Iterable[Input], opener: Callable[[Input], ImageFile]) -> li
     return images
 
 
-def scan_keys(prints: Fingerprints, person: Grouping | None) -> list[int | None]:
+def scan_keys(X: Array, prints: Fingerprints, person: Grouping | None) -> list[int | None]:
     """Return a key for each row, which is the same for copies of one scan.
 
-    It is None for a map of zeros, as of a lesion outside the mask.
+    X is (subjects, features), and `prints` are its fingerprints. The key is None for a map of
+    zeros, as of a lesion outside the mask. Lesions that only graze the mask are no copies.
     """
     keys: list[int | None] = []
     exact = prints.hashes[:, 0]
@@ -126,7 +127,7 @@ def scan_keys(prints: Fingerprints, person: Grouping | None) -> list[int | None]
         copies = [k for k in alike if owner[k] != owner[row] or exact[k] == exact[row]]
         if not exact[row]:
             keys.append(None)
-        elif copies and copies[0] < row:
+        elif copies and copies[0] < row and not is_speck(X[row]):
             keys.append(keys[copies[0]])
         else:
             keys.append(row)

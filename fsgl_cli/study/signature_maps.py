@@ -73,8 +73,8 @@ def _read(plan: SignaturePlan, signature: Signature, jobs: int) -> Array:
     ids = plan.cohort.ids
     with progress("Reading maps", len(ids)) as advance:
         X = maps.read_matrix([plan.source], [signature.space], len(ids), advance, jobs)
-    keys = maps.scan_keys(Fingerprints.of(X), plan.design.person)
-    maps.warn_of_twins(ids, keys, duplicated_maps(X, keys, plan.design))
+    keys = maps.scan_keys(X, Fingerprints.of(X), plan.design.person)
+    maps.warn_of_twins(ids, keys, duplicated_maps(keys, plan.design))
     check_maps(X, Features({"": signature.space}), ids, np.arange(len(ids)))
     return X
 

@@ -72,9 +72,26 @@ def test_each_type_of_file_has_its_size_and_keeps_its_text(result):
     fsgl(f"{command} a.pdf")
     pdf = Path("a.pdf").read_bytes()
     assert b"/MediaBox [ 0 0 360 144 ]" in pdf and b"/FontFile2" in pdf and b"/Type3" not in pdf
+    assert b"/SMask" not in pdf  # whose edges some readers draw as grey lines
     assert "Up to date" in fsgl(f"{command} a.pdf")
     assert "Add --overwrite" in fsgl(f"{command} a.pdf --map coef", code=2)
     assert Path("a.pdf").read_bytes() == pdf
+
+
+def test_captions_name_the_covariates_and_leave_advice_to_the_terminal(result):
+    assert "give --background" in fsgl(f"plot {result} --dpi 50 --out a.png")
+    (caption,) = record("a.png.json")["summary"]
+    assert "effects of site were first removed" in caption and "--" not in caption
+    assert "allows for site." in fsgl_cli.plot(result, map="coef", dpi=50).get_label()
+    assert "part predicted from site" in fsgl_cli.plot(result, map="scatter").get_label()
+
+
+def test_the_colour_bar_is_white_where_no_t_is_related(result):
+    t = load(result / "localize/association.nii.gz")
+    least = np.abs(t[load(result / "localize/related.nii.gz") != 0]).min()
+    bar = fsgl_cli.plot(result, dpi=50).axes[0].collections[-1]
+    below, above = bar.to_rgba(np.array([0.95, 1.05]) * least)
+    assert below.min() == 1 and above.min() < 0.9
 
 
 @pytest.mark.parametrize("axis", "xyz")

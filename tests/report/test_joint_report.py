@@ -142,7 +142,7 @@ def test_the_headline_and_the_answers_are_written_from_the_results():
         "error than age alone (95% interval 10 to 50%; r = 0.60; p = 0.01).",
         "Caution: part of the prediction is explained by motion (40%).",
         "The link between the maps and score is focal: 9 voxels are related to it, and 1 region is "
-        "needed beside the rest.",
+        "needed, given the rest of the map.",
     ]
     verdict, _, where, _ = joint.answers
     assert texts(verdict)[0].startswith("Yes.")

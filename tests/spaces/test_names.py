@@ -104,6 +104,13 @@ def halves():
 # The default atlas
 
 
+def test_a_peak_in_the_white_matter_is_named_by_a_region_beside_it():
+    space = voxels_at([(-36, -3, 3), (-33, -3, 3), (27, -9, 33)])
+    places = PlaceNames.of(space, standard_atlas("aal"))
+    expected = ["unlabelled, near Left putamen", "Left putamen", "unlabelled"]
+    assert [places.atlas_region(feature) for feature in range(3)] == expected
+
+
 def test_aal_names_textbook_coordinates():
     expected = {
         (-39, -21, 57): "Left precentral gyrus",

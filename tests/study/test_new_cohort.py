@@ -92,6 +92,7 @@ def test_lesions_that_graze_the_mask_alike_are_no_copies():
     write_study(X, y=X[:, :9].sum(axis=1), new=1 * (np.arange(30) >= 20))
     fsgl(f"{FIT} --where new=0 --out m")
     assert "other IDs" not in fsgl(f"{PREDICT} --out p")
+    assert "same image" not in fsgl(f"{FIT} --out all")
 
 
 def test_an_older_model_knows_a_training_file_by_its_checksum():
@@ -290,3 +291,11 @@ def test_the_advice_for_new_sites_works_with_one_training_site():
     assert "Leave out --new-sites" in refused(f"evaluate {model} --new-sites")
     fsgl(f"predict {split} --model m --allow-new-levels --out p")
     assert "2 new sites" in fsgl(f"compare {model} --allow-new-levels --no-blend --out c")
+
+
+def test_a_subgroup_inside_the_training_range_is_in_no_other_unit():
+    ages = UsualValues(mean=65, low=16, high=89)
+    assert not ages.is_unlike(np.array([15.0, 16, 19, 19, 20, 20, 22, 22]))
+    assert not UsualValues(mean=0.01, low=-3, high=3).is_unlike(np.linspace(1, 2, 8))
+    months = np.linspace(0, 240, 20)
+    assert UsualValues.of(months).is_unlike(months / 12)

@@ -1,4 +1,4 @@
-"""Which places the outcome needs beside the rest of the map, as posterior probabilities.
+"""Which places the outcome needs, given the rest of the map, as posterior probabilities.
 
 The probabilities rest on a model, and were checked only by simulation. What has a proved error
 rate is the gate: without any association, regions are reported in at most `level` of studies.
@@ -29,7 +29,7 @@ MOST = 0.75  # of all that the maps explain
 
 @dataclass(frozen=True)
 class NeededPlaces:
-    """The places that the outcome needs beside the rest of the map.
+    """The places that the outcome needs, given the rest of the map.
 
     The features' arrays are over X's columns, with a leading axis if there are several classes.
     """

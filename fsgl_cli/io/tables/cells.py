@@ -25,6 +25,13 @@ _MARKER = re.compile(
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 AMBIGUOUS = re.compile(r"[+\u2212-]?[1-9]\d{0,2}[.,]\d{3}")  # thousands, or three decimals
+_BOUND = re.compile(
+    r"""
+    ([<>\u2264\u2265]=? | over | under | above | below) \s* -?[\d.,]+
+    | [\d.,]+ \s* (\+ | (or|and) \s (older|over|above|more|under|below|less))
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
 _SEPARATED = re.compile(r"\d[,'\u2019\s]\d|\.\d{3}\.")
 _TWO_POINTS = re.compile(r"\.\d{3}\.")
 _WITHOUT_PLAIN_CHARACTERS = str.maketrans("", "", string.ascii_letters + string.digits + ".+-/#|")
@@ -34,6 +41,11 @@ _LOOKALIKES = str.maketrans("\u2212\u2019\u00a0\u202f\u2009", "-'   ")
 def is_marker(cell: str) -> bool:
     """Return whether some program writes this cell for a missing value or an error."""
     return bool(_MARKER.fullmatch(cell))
+
+
+def is_bound(cell: str) -> bool:
+    """Return whether a cell says only that its value lies beyond a number, as 89+ and <5 do."""
+    return bool(_BOUND.fullmatch(cell))
 
 
 def _folded(text: str) -> str:

@@ -25,6 +25,7 @@ from fsgl_cli.io.tables.cells import (
     NUMBER,
     UNCOMPUTED,
     Notation,
+    is_bound,
     is_missing,
     is_separated,
     level_key,
@@ -378,18 +379,36 @@ class Table:
         rows = np.flatnonzero(to_check)
         cells = self._plain_cells(name, rows)
         doubtful = self._doubtful(name, cells)
-        for row, cell in zip(rows.tolist(), cells, strict=True):
-            if np.isnan(values[row]) and not is_separated(cell):
-                raise InputError(
-                    f"{self.where(row, name)}: found '{cell}', expected a number. Mend it, add "
-                    "it to --na-values, or name a covariate in --categorical."
-                )
+        cell_of_row = dict(zip(rows.tolist(), cells, strict=True))
+        words = {
+            row: cell
+            for row, cell in cell_of_row.items()
+            if np.isnan(values[row]) and not is_separated(cell)
+        }
+        if words:
+            raise self._no_number_error(name, words)
+        for row, cell in cell_of_row.items():
             if np.isnan(values[row]) or cell in doubtful:
                 raise InputError(
                     f"{self.where(row, name)}: the marks in '{cell}' may be thousands or a "
                     "decimal. Save the table with decimal points and no thousands separators."
                 )
         return values
+
+    def _no_number_error(self, name: str, cell_of_row: dict[int, str]) -> InputError:
+        """Return the error for all the cells of a column that are no numbers."""
+        cells = list(dict.fromkeys(cell_of_row.values()))
+        found = listing((f"'{cell}'" for cell in cells), 5)
+        if len(cell_of_row) > 1:
+            found += f" ({len(cell_of_row):,} rows, of which this is the first)"
+        advice = "Mend it, add it to --na-values, or name a covariate in --categorical."
+        if bounds := list(filter(is_bound, cells)):
+            advice = (
+                f"'{bounds[0]}' is a bound, so put a number in its place, such as the bound "
+                "itself. With --na-values, everyone beyond the bound would be left out."
+            )
+        where = self.where(min(cell_of_row), name)
+        return InputError(f"{where}: found {found}, expected a number. {advice}")
 
     def _doubtful(self, name: str, cells: list[str]) -> set[str]:
         """Return those of a column's cells, such as 1,234, whose mark the file does not explain."""

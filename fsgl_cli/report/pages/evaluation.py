@@ -149,6 +149,7 @@ def _add_predictions(page: Page, findings: EvaluateFindings) -> None:
             np.array([within.comparable(repeat.ranked_without) for repeat in repeats]),
         ),
         sites=nested.data.design.site,
+        covariates=tuple(covariate.name for covariate in nested.data.covariates),
     )
     subjects = "each subject while held out of all fitting and tuning"
     if nested.folds.repeats > 1:

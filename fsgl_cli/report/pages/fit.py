@@ -99,6 +99,7 @@ def _training_predictions(findings: FitFindings) -> Scored:
         signed=model.threshold.signed(predicted) if model.threshold else None,
         within=data.design.take(rows).scored_within(data.y[rows]),
         sites=data.design.take(rows).site,
+        covariates=tuple(covariate.name for covariate in data.covariates),
     )
 
 

@@ -124,8 +124,8 @@ def _add_place_figure(
     outline = None
     if in_regions.values.any():
         outline = in_regions
-        marked = "the regions" if result.stability else "the regions needed beside the rest"
-        caption += f" Black marks {marked}."
+        needed = "" if result.stability else " that are needed, given the rest of the map"
+        caption += f" Black marks the regions{needed}."
     picture = painter.picture([related], "signed", slice_weights(related, in_regions), outline)
     caption += f" {painter.describe([related], 'signed')}"
     page.figure(f"regions_{number}", picture, caption.strip(), Role.REGION_MAP)
@@ -176,7 +176,7 @@ def _add_region_table(page: Page, findings: LocalizeFindings, result: Regions) -
     if result.stability is None:
         del headings["peak_stability"]
         caption = (
-            "The regions that are needed beside the rest of the map (regions.tsv). The probability "
+            "The regions that are needed, given the rest of the map (regions.tsv). The probability "
             "is that an effect of this sign lies somewhere in the region."
         )
     else:
@@ -306,8 +306,9 @@ def _add_evidence_section(
         focus = features.overlaid(places.evidence**2)
         values = np.where(np.abs(places.evidence) >= LEAST_PROBABILITY_SHOWN, places.evidence, 0)
         caption = (
-            f"Each {result.words.feature}'s probability of being needed beside the rest, with the "
-            f"sign of its effect, where that is at least {LEAST_PROBABILITY_SHOWN:g}."
+            f"Each {result.words.feature}'s probability of being needed, given the rest of the "
+            "map, with the sign of its effect. Probabilities under "
+            f"{LEAST_PROBABILITY_SHOWN:g} are hidden."
         )
     else:
         title = "Stability"
@@ -369,7 +370,7 @@ def localize_page(findings: LocalizeFindings, options: Localize) -> Page:
     result = _result(findings)
     page = Page(f"Where the images bear on {options.outcome}", regions.summary(result), result)
     painter = features.union.painter(options.background)
-    page.files |= searched_files(features, result.high_end)
+    page.files |= searched_files(features, result.high_end, result.held_fixed)
     page.section("Regions")
     add_how_to_read(page, features)
     _add_place_figures(page, painter, findings, result)

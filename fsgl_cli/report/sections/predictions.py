@@ -50,6 +50,7 @@ class Scored:
     within: Grouping | None = None  # the sites or people within which subjects are compared
     ranked: tuple[Array, Array] | None = None  # `predicted` and `without` as the AUC takes them
     sites: Grouping | None = None  # which a scatter plot marks
+    covariates: tuple[str, ...] = ()  # their names, for the caption
 
 
 def _roc_curve(score: Array, case: Array, within: Grouping | None) -> RocCurve | None:
@@ -166,7 +167,8 @@ def add_prediction_figure(
         diagnosed = ~np.isnan(scored.case)
         roc = Roc(scored.signed[..., diagnosed], scored.case[diagnosed], scored.diagnosis)
         plots.append(_plot_of(roc, scored, diagnosed))
-    contents = PredictionFigure(title, subjects, plots)
+    are_adjusted = not scored.kind.predictions_include_covariates
+    contents = PredictionFigure(title, subjects, plots, scored.covariates, are_adjusted)
     if plots:
         page.figure(name, rendered(draw_predictions(contents)), contents.caption, Role.PREDICTIONS)
     return contents

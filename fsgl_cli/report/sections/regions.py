@@ -48,11 +48,11 @@ def _is_tentative(region: FoundRegion) -> bool:
 def _needed_clause(result: Regions) -> str:
     n_regions = len(result.regions)
     if not n_regions:
-        return "no one region is clearly needed beside the rest"
+        return "no one region is clearly needed, given the rest of the map"
     regions = counted(n_regions, "region")
     if all(_is_tentative(region) for region in result.regions):
-        return f"{regions} may be needed beside the rest"
-    return f"{regions} {_is_or_are(n_regions)} needed beside the rest"
+        return f"{regions} may be needed, given the rest of the map"
+    return f"{regions} {_is_or_are(n_regions)} needed, given the rest of the map"
 
 
 def _extent_clause(result: Regions) -> str:
@@ -91,7 +91,7 @@ def _regions_are(numbers: list[int]) -> str:
 
 
 def _unrelated_region_sentences(result: Regions) -> list[str]:
-    """Return a sentence on the regions that help only beside other places, if there are any."""
+    """Return a sentence on the regions that help only together with other places, if any."""
     numbers = [k for k, region in enumerate(result.regions, 1) if not region.is_related]
     if not numbers:
         return []

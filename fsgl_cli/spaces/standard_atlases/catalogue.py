@@ -58,6 +58,8 @@ class StandardAtlas(Atlas):
     image: Image
     name: str  # as --atlas takes it
 
+    reach_mm = 5.0  # most of them leave out the white matter, where many peaks lie
+
     @property
     def title(self) -> str:
         return _CATALOGUE[self.name].title

@@ -101,6 +101,7 @@ class Anatomy(FigurePainter):
     oriented: bool  # whether left and right are known
     bounds: Array | None = None  # (2, 3): the lowest and the highest corner to draw
     white: float = 1.0  # the intensity of the brightest grey, as a multiple of the largest value
+    is_assumed: bool = False  # whether it is a template that the user did not ask for
     _sections: dict[Plane, Array] = field(default_factory=dict, compare=False)
 
     has_slices = True
@@ -115,8 +116,8 @@ class Anatomy(FigurePainter):
         if mask.grid.could_be_template and lies_in_template(mask):
             grid, template = mni_template()
             # Headers seldom name the space, and a subject's own can overlap the template too.
-            name = "the MNI152 template (give --background if the maps are in another space)"
-            return cls(grid, template, name, oriented=True, bounds=MNI_BOUNDS)
+            name = "the MNI152 template"
+            return cls(grid, template, name, oriented=True, bounds=MNI_BOUNDS, is_assumed=True)
         return cls(mask.grid, mask.inside.astype(np.float32), "the mask", oriented, white=3.0)
 
     def describe_slices(self, look: Look) -> str:
@@ -127,7 +128,10 @@ class Anatomy(FigurePainter):
             sides = "The front is on the right, and the subject's left has a negative x."
         else:
             sides = "The subject's left is on the left."
-        return f"{PLANE_NAMES[look.axis]} slices on {self.name}. {sides}"
+        background = self.name
+        if self.is_assumed and look is IN_REPORT:  # `plot` says so apart from its caption
+            background += ", assuming that the maps are in its space"
+        return f"{PLANE_NAMES[look.axis]} slices on {background}. {sides}"
 
     def describe(self, layers: Sequence[Layer], style: Style, look: Look = IN_REPORT) -> str:
         """Return the sentences that say how to read the figure of these layers."""

@@ -8,7 +8,6 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import InputError, counted, listing
-from fsgl_cli.model.fingerprints import is_speck
 from fsgl_cli.model.map_profile import MapCheck, Profile, UsualMaps
 from fsgl_cli.notices import notify
 from fsgl_cli.options.values import Input
@@ -101,22 +100,21 @@ def check_gaps(
         )
 
 
-def duplicated_maps(X: Array, keys: list[int | None], design: StudyDesign) -> DuplicatedMaps | None:
+def duplicated_maps(keys: list[int | None], design: StudyDesign) -> DuplicatedMaps | None:
     """Return a caution if enough subjects share their map with another independent unit.
 
-    X is (n_subjects, n_features), and `keys` are its `scan_keys`. Copies within one person or
-    family are never split apart, and tiny lesions can be equal by chance.
+    `keys` are the subjects' `scan_keys`. Copies within one person or family are never split apart.
     """
-    unit = design.unit_codes(np.arange(len(X)))
+    unit = design.unit_codes(np.arange(len(keys)))
     rows_of_map = defaultdict(list)
     for row, key in enumerate(keys):
         if key is not None:
             rows_of_map[key].append(row)
     n_subjects = 0
     for rows in rows_of_map.values():
-        if len(set(unit[rows])) > 1 and not is_speck(X[rows[0]]):
+        if len(set(unit[rows])) > 1:
             n_subjects += len(rows)
-    return DuplicatedMaps(n_subjects) if n_subjects >= FEWEST_DUPLICATED * len(X) else None
+    return DuplicatedMaps(n_subjects) if n_subjects >= FEWEST_DUPLICATED * len(keys) else None
 
 
 def _warn_of_copied_hemispheres(X: Array, space: Space, ids: list[str], called: str) -> None:

@@ -53,10 +53,12 @@ def warn_of_columns(model: StoredModel, cohort: Cohort, columns: Sequence[Covari
         values = column.values[rows]
         where = f"{cohort.table.path}: '{column.name}'"
         if usual.is_unlike(values):
+            found = f"{_values_in_words(values)}, where training had {usual}"
+            if usual.covers(values) and not usual.codes:
+                found = f"a mean of {values.mean():.3g}, where training had {usual.mean:.3g}"
             notify(
-                f"{where} has {_values_in_words(values)}, where training had {usual}. If its unit "
-                "or its codes differ, convert it. Otherwise the model is applied far beyond what "
-                "it learnt.",
+                f"{where} has {found}. If its unit or its codes differ, convert it. Otherwise "
+                "these subjects are unlike most of those that the model learnt from.",
                 UnlikeTraining(column.name),
             )
             continue

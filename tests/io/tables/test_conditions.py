@@ -57,7 +57,7 @@ def test_a_missing_value_leaves_a_subject_out_of_a_comparison_but_not_of_an_equa
         ("agee>=5", "no column 'agee'. Did you mean 'age'"),
         ("age>old", "expected a number after >"),
         ("tiv>1,300", "expected a number after >"),
-        ("site>1", "found 'A', expected a number"),
+        ("site>1", "found 'A', .*4 rows.* expected a number"),
         ("age>99", "no subject is left"),
     ],
 )

@@ -135,6 +135,11 @@ def test_a_missing_value_code_is_refused_until_it_is_declared(study, code):
         ),
         (lambda t: t.assign(age=["old", *t.age[1:]]), "--covariates age", "line 2, column 'age'"),
         (lambda t: t.assign(age=t.age.astype(str) + " y"), "--covariates age", "expected a number"),
+        (
+            lambda t: t.assign(age=["89+", "<5", "89+", *t.age[3:]]),
+            "--covariates age",
+            "'89+', '<5' (3 rows, of which this is the first), expected a number. '89+' is a bound",
+        ),
         (lambda t: t[:4], "", "5 folds need at least 5 subjects"),
         (lambda t: t.assign(participant_id=["007", *t.participant_id[1:]]), "", "duplicate IDs"),
         (lambda t: t, "--outcome scor", "Did you mean 'score'"),
