@@ -19,7 +19,6 @@ from fsgl_cli.inference.confounds import check_confounds
 from fsgl_cli.inference.estimates import (
     Estimate,
     Estimates,
-    ScoredRepeat,
     calibration_estimates,
     error_in_units,
     with_bootstrap_intervals,
@@ -267,16 +266,7 @@ def _estimates(
 
     There are no intervals unless the study design is known.
     """
-    scoring = held_out.scoring
-    predicted = Predicted(found.predicted, found.image_score, without, found.observed)
-    predicted = predicted.take(scoring.rows)
-    errors_in_units = None
-    if data.kind.is_transformed:
-        both = [found, found._replace(predicted=without)]
-        in_units = [each.take(scoring.rows).in_units(data, scoring.rows) for each in both]
-        errors_in_units = np.array([np.abs(each.predicted - each.observed) for each in in_units])
-    repeat = ScoredRepeat(data.kind, predicted, predicted, errors_in_units)
-    estimator = Estimates(scoring, [repeat], trained_share=None)
+    estimator = Estimates.of_test_set(data, held_out.scoring.rows, found, without)
     estimates = with_bootstrap_intervals(estimator.of_outcome(held_out.headline), held_out)
     threshold = plan.model.threshold
     if plan.case is not None and threshold:

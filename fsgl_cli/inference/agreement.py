@@ -1,5 +1,6 @@
 """Calibration: whether predictions have the right level and size, and their intervals hold."""
 
+import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -7,8 +8,8 @@ from scipy.special import stdtrit
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.grouping import Grouping, set_means
-from fsgl_cli.inference.intervals import TAIL, largest_unseen_share
-from fsgl_cli.inference.jackknife import Jackknife
+from fsgl_cli.inference.intervals import ROUNDING, TAIL, Interval, largest_unseen_share
+from fsgl_cli.inference.jackknife import FoldAllowance, Jackknife
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.linear import Prediction
 from fsgl_cli.model.metrics import as_divisor, defined, varies
@@ -120,11 +121,10 @@ def last_coefficient(
     half_width = _half_width(X, residuals, weights, units.unit)
     if units.site is not None:
         half_width = np.fmax(half_width, _half_width(X, residuals, weights, units.site))
-    return {
-        name: defined((coef[-1] + 0.0) / last_scale),  # adding 0 turns -0 into 0
-        f"{name}_low": defined((coef[-1] - half_width) / last_scale),
-        f"{name}_high": defined((coef[-1] + half_width) / last_scale),
-    }
+    found = coef[-1] + np.array([0, -half_width, half_width])
+    # Changes within people have a mean of exactly 0, which rounding must not seem to exclude.
+    found[np.abs(found) <= ROUNDING * y.std()] = 0.0
+    return {key: defined(value / last_scale) for key, value in zip(unknown, found, strict=True)}
 
 
 def _coverage(is_covered: Array, units: Jackknife) -> dict[str, Any]:
@@ -175,4 +175,31 @@ def agreement(kind: OutcomeKind, found: Outcomes, units: Jackknife) -> dict[str,
     if found.limits is not None and is_covered is not None:
         scores |= _coverage(is_covered, units)
         scores["mean_width"] = float(np.diff(found.limits, axis=0).mean())
+    return scores
+
+
+def _widened(scores: dict[str, Any], name: str, factor: float) -> Interval:
+    """Return the named score's interval, with both ends `factor` times as far from the score."""
+    value = scores[name]
+    low = value - factor * (value - scores[f"{name}_low"])
+    high = value + factor * (scores[f"{name}_high"] - value)
+    return low, high
+
+
+def widened_for_folds(scores: dict[str, Any], allowance: FoldAllowance) -> dict[str, Any]:
+    """Return a cross-validated result of `agreement`, with intervals for the final model.
+
+    The intercept's interval stays as it is. Over the folds the mean error is nearly 0, so all that
+    is uncertain is the final model's own mean, which that interval already describes.
+    """
+    scores = dict(scores)
+    if scores.get("slope_low") is not None:
+        low, high = _widened(scores, "slope", allowance.widening)
+        # Noise in the predictions lowers their slope, and the final model has less than a fold's.
+        scores |= {"slope_low": low, "slope_high": max(high, high * allowance.odds_factor)}
+    if scores.get("coverage_low") is not None:
+        # The final model learns its limits from as many errors as were counted here. So its true
+        # coverage varies as much as this count does, and the two variances add.
+        low, high = _widened(scores, "coverage", math.sqrt(2))
+        scores |= {"coverage_low": max(low, 0.0), "coverage_high": min(high, 1.0)}
     return scores

@@ -10,15 +10,17 @@ normal. In cross-validation it is widened as that of the error removed is.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.special import stdtrit
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.inference.headline import Headline, Predicted, Scoring
 from fsgl_cli.inference.held_out import HeldOut
 from fsgl_cli.inference.intervals import (
     ROUNDING,
+    TAIL,
     Interval,
     is_share,
     scale_of,
@@ -26,6 +28,8 @@ from fsgl_cli.inference.intervals import (
 )
 from fsgl_cli.inference.jackknife import FoldAllowance, Jackknife, Statistics
 from fsgl_cli.inference.within import WithinSetScores
+from fsgl_cli.model.dataset import Phenotypes
+from fsgl_cli.model.linear import Prediction
 from fsgl_cli.model.metrics import aucs, decisions, defined, means
 from fsgl_cli.model.outcomes import OutcomeKind, TwoClasses
 from fsgl_cli.model.outcomes.several_classes import log_probabilities
@@ -116,19 +120,43 @@ def _for_final_model(name: str, low: float, high: float, allowance: FoldAllowanc
     return low - _POWERS_OF_SQUARED_ERROR.get(name, 0) * log_fall, high
 
 
+def _threshold_margins(calls: Sequence[Array], case: Array) -> dict[str, float]:
+    """Return how far a newly learnt threshold may move each accuracy, on its normal scale.
+
+    `calls` holds whom each fold's threshold would call a case, among all the subjects. The final
+    model learns one more such threshold, so the margin is that of a prediction interval.
+    """
+    everyone = np.ones(len(case))
+    by_fold = [decisions(called, case, everyone) for called in calls]
+    n_folds = len(by_fold)
+    factor = stdtrit(n_folds - 1, 1 - TAIL) * np.sqrt(1 + 1 / n_folds)
+    margins = {}
+    for name in by_fold[0]:
+        values = scale_of(name, len(case)).forward(np.array([fold[name] for fold in by_fold]))
+        margins[name] = float(factor * values.std(ddof=1))
+    return margins
+
+
 def _estimates(
     scores: Statistics,
     jackknife: Jackknife,
     allowance: FoldAllowance | None,
     limiting: LimitingClasses,
+    margins: Mapping[str, float] | None = None,
 ) -> list[Estimate]:
-    """Return each score that is defined, with its interval. A test set has no `allowance`."""
+    """Return each score that is defined, with its interval. A test set has no `allowance`.
+
+    `margins` add to the half widths in squares.
+    """
     n = len(jackknife.unit)
 
     def on_normal_scales(counts: Array) -> dict[str, Array]:
         return {name: scale_of(name, n).forward(values) for name, values in scores(counts).items()}
 
-    half_widths = jackknife.half_widths(on_normal_scales, allowance.widening if allowance else 1.0)
+    widening = allowance.widening if allowance else 1.0
+    half_widths = jackknife.half_widths(on_normal_scales, widening, _POWERS_OF_SQUARED_ERROR)
+    for name, margin in (margins or {}).items():
+        half_widths[name] = float(np.hypot(half_widths[name], margin))
     estimates = []
     for name, (value,) in scores(np.ones((1, n))).items():
         if np.isnan(value):
@@ -148,6 +176,33 @@ def _estimates(
     return estimates
 
 
+def _with_balanced_interval(
+    estimates: list[Estimate], allowance: FoldAllowance, n: int
+) -> list[Estimate]:
+    """Give the balanced accuracy of two classes an interval from those of its two parts.
+
+    Its own log odds would miss the skew of the rarer class's part. It is also the AUC of the calls,
+    so its upper end is extended for the final model as an AUC's is.
+    """
+    parts = [
+        (each.value, *each.interval)
+        for each in estimates
+        if each.score in ("sensitivity", "specificity") and each.interval
+    ]
+    if len(parts) < 2:
+        return estimates
+    values, lows, highs = np.transpose(parts)
+    low = values.mean() - np.linalg.norm(values - lows) / 2
+    high = values.mean() + np.linalg.norm(highs - values) / 2
+    scale = scale_of("balanced_accuracy", n)
+    ends = _for_final_model("auc", *scale.forward(np.array([low, high])), allowance)
+    low, high = scale.inverse(np.array(ends)).tolist()
+    return [
+        replace(each, interval=(low, high)) if each.score == "balanced_accuracy" else each
+        for each in estimates
+    ]
+
+
 @dataclass(frozen=True)
 class Estimates:
     """Gives the scores to report, from held-out predictions of the subjects of one scoring."""
@@ -156,16 +211,34 @@ class Estimates:
     repeats: Sequence[ScoredRepeat]
     trained_share: float | None  # of the subjects, in an outer fold; None for a test set
 
+    @classmethod
+    def of_test_set(cls, data: Phenotypes, rows: Array, found: Prediction, without: Array) -> Self:
+        """Prepare to score the `rows`, from predictions of all subjects with maps and without."""
+        found = found.take(rows)
+        without = without[..., rows]
+        predicted = Predicted(found.predicted, found.image_score, without, found.observed)
+        errors_in_units = None
+        if data.kind.is_transformed:
+            both = [found, found._replace(predicted=without)]
+            in_units = [each.in_units(data, rows) for each in both]
+            errors_in_units = np.array([np.abs(one.predicted - one.observed) for one in in_units])
+        repeat = ScoredRepeat(data.kind, predicted, predicted, errors_in_units)
+        return cls(Scoring(data, rows), [repeat], trained_share=None)
+
     @cached_property
     def errors(self) -> tuple[Array, Array]:
         """Each subject's mean error over the repeats, with the maps and without them."""
         return self.scoring.mean_errors([repeat.predicted for repeat in self.repeats])
 
     def _allowance(self, scoring: Scoring) -> FoldAllowance | None:
-        """Return the allowance for folds in some or all of the subjects, or None in a test set."""
+        """Return the allowance for folds in some or all of the subjects, or None in a test set.
+
+        The models learnt from the whole study, so its size and its errors say what they may lack.
+        """
         if self.trained_share is None:
             return None
-        return FoldAllowance.of(*self.errors, self.trained_share, scoring.effective_size)
+        of_study = FoldAllowance.of(*self.errors, self.trained_share, self.scoring.effective_size)
+        return replace(of_study, scored_share=len(scoring.rows) / len(self.scoring.rows))
 
     def _ranking_interval(self, scoring: Scoring, ranked: Sequence[Predicted]) -> Interval | None:
         """Return the interval of r or the AUC in some or all of the subjects."""
@@ -208,7 +281,10 @@ class Estimates:
         scores = _mean_over_repeats(ScoredRepeat.scores, self.repeats)
         limiting = scoring.data.kind.limiting_classes(scoring.y)
         jackknife = scoring.jackknife(refitted=False)
-        estimates = _estimates(scores, jackknife, self._allowance(scoring), limiting)
+        allowance = self._allowance(scoring)
+        estimates = _estimates(scores, jackknife, allowance, limiting)
+        if allowance:
+            estimates = _with_balanced_interval(estimates, allowance, len(scoring.y))
         everyone = np.ones(len(scoring.y))
         without = [repeat.scores(everyone, with_maps=False) for repeat in self.repeats]
         for position, estimate in enumerate(estimates):
@@ -222,12 +298,17 @@ class Estimates:
         return self._of_headline(headline) + self._of_all_subjects()
 
     def of_diagnosis(
-        self, scoring: Scoring, case: Array, repeats: Sequence[tuple[Array, Array]]
+        self,
+        scoring: Scoring,
+        case: Array,
+        repeats: Sequence[tuple[Array, Array]],
+        calls_by_fold: Sequence[Array] = (),
     ) -> list[Estimate]:
         """Return how well the predicted score tells a diagnosis apart, within any sites.
 
         `case` is 1, 0 or NaN for each subject of `scoring`, who need not have an outcome. Each
-        repeat holds their signed scores, and whether each was called a case.
+        repeat holds their signed scores, and whether each was called a case. In cross-validation,
+        `calls_by_fold` holds whom of them all each fold's threshold would call a case.
         """
         known = np.flatnonzero(~np.isnan(case))
         if len(known) == 0:
@@ -249,7 +330,11 @@ class Estimates:
         limiting[auc] = limiting["auc"]
         jackknife = scoring.jackknife(refitted=False)
         allowance = self._allowance(self.scoring)
-        found = _estimates(_mean_over_repeats(scores, repeats), jackknife, allowance, limiting)
+        margins = None
+        if calls_by_fold:
+            margins = _threshold_margins([called[known] for called in calls_by_fold], case)
+        mean_scores = _mean_over_repeats(scores, repeats)
+        found = _estimates(mean_scores, jackknife, allowance, limiting, margins)
         column = site.name if site else None
         return [replace(each, within=column) if each.score == auc else each for each in found]
 
@@ -261,10 +346,11 @@ class Estimates:
             return {"error_removed": None, name: None}
         ranked = [repeat.ranked.take(members) for repeat in self.repeats]
         errors = self.scoring.errors_among(members, self.errors, ranked)
-        if self.trained_share is None:
+        allowance = self._allowance(at_site)
+        if allowance is None:
             low, high = at_site.jackknife(refitted=self.scoring.is_within).ratio(*errors)
         else:
-            low, high = at_site.cross_validated_interval(errors, self.trained_share)
+            low, high = at_site.jackknife(refitted=True).cross_validated_ratio(*errors, allowance)
         removed = (1 - high, 1 - low) if low < high < np.inf else None
         return {"error_removed": removed, name: self._ranking_interval(at_site, ranked)}
 
@@ -288,6 +374,8 @@ class Estimates:
 
 def with_bootstrap_intervals(estimates: Sequence[Estimate], held_out: HeldOut) -> list[Estimate]:
     """Give a test set's scores the intervals of its metrics.json, where that has the same score."""
+    if held_out.only_jackknife_spans_sites:
+        return list(estimates)
     changed = []
     for estimate in estimates:
         interval = held_out.intervals.get(estimate.score)

@@ -13,7 +13,7 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.inference.intervals import ROUNDING, Interval
-from fsgl_cli.inference.jackknife import Jackknife
+from fsgl_cli.inference.jackknife import FoldAllowance, Jackknife
 from fsgl_cli.inference.within import WithinSetScores
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.metrics import defined
@@ -136,8 +136,8 @@ class Scoring:
 
         They count as refitted, since every fold's levels and slopes come from these same subjects.
         """
-        jackknife = self.jackknife(refitted=True)
-        return jackknife.cross_validated_ratio(*errors, trained_share, self.effective_size)
+        allowance = FoldAllowance.of(*errors, trained_share, self.effective_size)
+        return self.jackknife(refitted=True).cross_validated_ratio(*errors, allowance)
 
     def errors(self, found: Predicted) -> tuple[Array, Array]:
         """Return each subject's error with the maps, and that without them."""

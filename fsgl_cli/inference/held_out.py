@@ -29,6 +29,15 @@ class HeldOut:
     sites: list[dict[str, Any]]  # the rows of sites.tsv
     ranked: tuple[Array, Array]  # the predictions with the maps and without, as the AUC takes them
 
+    @property
+    def only_jackknife_spans_sites(self) -> bool:
+        """Return whether the new sites are enough to leave out in turn, but too few to draw.
+
+        The bootstrap's intervals then hold only for these sites, and the jackknife's for others.
+        """
+        leaves_out_sites = self.scoring.jackknife(refitted=False).site is not None
+        return leaves_out_sites and bool(self.resampler.fixed)
+
     def without_inference(self) -> "HeldOut":
         """Drop the p values and intervals, for subjects whose dependence is not known."""
         scores = dict(self.scores)

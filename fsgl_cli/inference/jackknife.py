@@ -3,7 +3,7 @@
 Errors have shape (subjects,).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Self
 
@@ -74,8 +74,17 @@ def _half_width_over_sets(
         return jackknife_half_width(without_each_set, np.bincount(code), n_fitted, most_freedom)
 
 
+def _freedom_of_spread(without_each_set: Array) -> float:
+    """Return Satterthwaite's degrees of freedom for the variance of these jackknife values.
+
+    They are about the number of sets if the values are normal, and fewer if a few stand out.
+    """
+    squares = (without_each_set - without_each_set.mean()) ** 2
+    return float(3 * squares.sum() ** 2 / (squares @ squares) - 1) if squares.any() else np.inf
+
+
 def _half_widths_over_sets(
-    statistics: Statistics, code: Array, n_fitted: int = 0
+    statistics: Statistics, code: Array, long_tailed: Collection[str], n_fitted: int = 0
 ) -> dict[str, float]:
     """Return the half width of each of the statistics, over the sets of `code`."""
     sizes = np.bincount(code)
@@ -87,7 +96,8 @@ def _half_widths_over_sets(
     half_widths = {}
     for name in batches[0]:
         without_each_set = np.concatenate([batch[name] for batch in batches])
-        half_widths[name] = jackknife_half_width(without_each_set, sizes, n_fitted)
+        most_freedom = _freedom_of_spread(without_each_set) if name in long_tailed else np.inf
+        half_widths[name] = jackknife_half_width(without_each_set, sizes, n_fitted, most_freedom)
     return half_widths
 
 
@@ -101,6 +111,7 @@ class FoldAllowance:
     error_left: float  # the ratio of the errors with the maps and without, but at most 1
     trained_share: float  # of the subjects, in an outer fold
     n_effective: float
+    scored_share: float = 1.0  # of the subjects, if the interval is for only some, such as one site
 
     @classmethod
     def of(cls, errors: Array, without: Array, trained_share: float, n_effective: float) -> Self:
@@ -114,9 +125,10 @@ class FoldAllowance:
 
         Folds share training subjects, so their errors vary more than the subjects show (Bates et
         al. 2024). The variance is taken to be twice as large if the fits are all noise, and the
-        same if they leave no error.
+        same if they leave no error. The added part is the covariance of two subjects' errors. It
+        is the same in a part of the study, and so counts for less beside that part's own variance.
         """
-        return float(np.hypot(1, self.error_left))
+        return float(np.hypot(1, self.error_left * np.sqrt(self.scored_share)))
 
     @property
     def hidden_gain(self) -> float:
@@ -186,14 +198,19 @@ class Jackknife:
         over_sites = _half_width_over_sets(statistic, first, second, self.site)
         return float(np.fmax(over_units, over_sites))
 
-    def half_widths(self, statistics: Statistics, widening: float = 1.0) -> dict[str, float]:
-        """Return `_half_width` for any statistics, which need not be functions of two sums."""
+    def half_widths(
+        self, statistics: Statistics, widening: float = 1.0, long_tailed: Collection[str] = ()
+    ) -> dict[str, float]:
+        """Return `_half_width` for any statistics, which need not be functions of two sums.
+
+        `long_tailed` names those whose variance may rest on a few units, as a mean error's does.
+        """
         sets = sets_to_leave_out(self.unit, seed=0)
         n_fitted = self.n_fitted * min(self.n_units, MOST_LEFT_OUT) // self.n_units
-        over_units = _half_widths_over_sets(statistics, sets, n_fitted)
+        over_units = _half_widths_over_sets(statistics, sets, long_tailed, n_fitted)
         half_widths = {name: widening * width for name, width in over_units.items()}
         if self.site is not None:
-            for name, width in _half_widths_over_sets(statistics, self.site).items():
+            for name, width in _half_widths_over_sets(statistics, self.site, long_tailed).items():
                 half_widths[name] = float(np.fmax(half_widths[name], width))
         return half_widths
 
@@ -236,13 +253,9 @@ class Jackknife:
         return self._half_width(np.divide, part, without, self._most_freedom(without), widening)
 
     def cross_validated_ratio(
-        self, errors: Array, without: Array, trained_share: float, n_effective: float
+        self, errors: Array, without: Array, allowance: FoldAllowance
     ) -> Interval:
-        """Return `ratio` for a model of all the subjects, from models of `trained_share` of them.
-
-        `FoldAllowance` explains why it is wider than a test set's interval.
-        """
-        allowance = FoldAllowance.of(errors, without, trained_share, n_effective)
+        """Return `ratio` for a model of all the subjects, from the errors of the folds' models."""
         low, high = self.ratio(errors, without, allowance.widening, allowance.hidden_gain)
         if low < 1:
             low = low / (low + (1 - low) * allowance.odds_factor)

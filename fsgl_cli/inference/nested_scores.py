@@ -8,10 +8,16 @@ import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.inference.adjustment import CovariateCheck, check_covariates
-from fsgl_cli.inference.agreement import Outcomes, agreement, with_coverage
+from fsgl_cli.inference.agreement import (
+    Outcomes,
+    agreement,
+    widened_for_folds,
+    with_coverage,
+)
 from fsgl_cli.inference.estimates import Estimate, Estimates, ScoredRepeat, calibration_estimates
 from fsgl_cli.inference.headline import Headline, Predicted, error_removed
 from fsgl_cli.inference.intervals import Interval
+from fsgl_cli.inference.jackknife import FoldAllowance
 from fsgl_cli.inference.nested import Evaluation, relative_loss
 from fsgl_cli.inference.outer_folds import FoldPredictions
 from fsgl_cli.inference.paired import PairedDifference, Pairing, stored_difference
@@ -207,6 +213,14 @@ class NestedScores:
     def _estimator(self) -> Estimates:
         return Estimates(self.found.scoring, self._scored_repeats, self.trained_share)
 
+    def _calls_by_fold(self) -> list[Array]:
+        """Return whom each fold's threshold would call a case, among all the held-out subjects."""
+        return [
+            pooled.signed > fold.predictions.signed_threshold[0]
+            for pooled, folds in zip(self.found.pooled, self.found.repeats, strict=True)
+            for fold in folds
+        ]
+
     @cached_property
     def estimates(self) -> list[Estimate]:
         """Return the scores to report, which are the rows of scores.tsv."""
@@ -215,7 +229,9 @@ class NestedScores:
         if case is not None:
             scoring = self.found.scoring
             repeats = [(repeat.signed, repeat.called) for repeat in self.found.pooled]
-            estimates += self._estimator.of_diagnosis(scoring, case[scoring.rows], repeats)
+            estimates += self._estimator.of_diagnosis(
+                scoring, case[scoring.rows], repeats, self._calls_by_fold()
+            )
         return estimates + calibration_estimates(self._calibration)
 
     def sites(self) -> list[dict[str, Any]]:
@@ -237,9 +253,11 @@ class NestedScores:
     @cached_property
     def _calibration(self) -> Scores:
         nested = self.found.nested
-        units = self.found.scoring.jackknife(refitted=False)
+        scoring = self.found.scoring
+        units = scoring.jackknife(refitted=False)
         by_repeat = [agreement(nested.data.kind, outcomes, units) for outcomes in self.outcomes]
-        scores = summarised(by_repeat)
+        allowance = FoldAllowance.of(*self.errors, self.trained_share, scoring.effective_size)
+        scores = widened_for_folds(summarised(by_repeat), allowance)
         if nested.spec.calibrate:
             scores["nominal_coverage"] = nested.coverage
         return scores

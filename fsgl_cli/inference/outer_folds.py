@@ -191,9 +191,10 @@ class FoldPredictions(NamedTuple):
     unadjusted_score: Array  # of maps that keep the covariates; by ridge if the model is empty
     ranked: Array  # this and the next are `predicted` and `no_images` after `_for_ranking`
     ranked_without: Array
-    # With --diagnosis; otherwise both are zero.
+    # With --diagnosis; otherwise all three are zero.
     signed: Array  # the prediction, with the sign that makes higher values mean a case
     called: Array  # 1 for a subject who is predicted to be a case
+    signed_threshold: Array  # the value of `signed` above which the fold's model calls a case
 
     @property
     def in_units(self) -> InUnits:
@@ -385,10 +386,12 @@ def real_fold(
     if nested.case is None:
         signed = np.zeros(len(rows))
         called = np.zeros(len(rows), bool)
+        signed_threshold = np.zeros(len(rows))
     else:
         threshold = trained.threshold(nested.case)
         signed = threshold.signed(prediction.predicted)
         called = threshold.calls(prediction.predicted)
+        signed_threshold = threshold.signed(np.full(len(rows), threshold.value))
     predictions = FoldPredictions(
         rows=rows,
         **prediction._asdict(),
@@ -411,6 +414,7 @@ def real_fold(
         ranked_without=ranked_without,
         signed=signed,
         called=called,
+        signed_threshold=signed_threshold,
     )
     return RealFold(errors, predictions, FoldModel.of(trained))
 

@@ -306,6 +306,7 @@ def test_recognising_a_test_site_is_not_prediction(normal):
     predict = f"predict {MAPS} --model m --quiet"
     assert "within each site" in fsgl(f"{predict} --where site>3 --out p").splitlines()[0]
     assert abs(record("p/metrics.json")["within"]["r"]) < 0.25
+    assert "all reported intervals came from the jackknife" in methods_of("p")
     assert "holds for this level of site only" in fsgl(f"{predict} --where site=5 --out q")
     fsgl(f"fit {FIXED} --where site<4 --out plain")
     assert "as a whole differs" in fsgl(f"predict {MAPS} --model plain --where site=5 --out r")

@@ -174,7 +174,12 @@ class SeveralClasses(Classes):
         present, counts = np.unique(observed, return_counts=True)
         rarest = observed == present[counts.argmin()]
         weight = 1 / len(present)
-        return {"auc": (rarest, weight), "balanced_accuracy": (rarest, weight)}
+        limiting = {"auc": (rarest, weight), "balanced_accuracy": (rarest, weight)}
+        for level, indicator in zip(self.map_levels, self.quantities(observed), strict=True):
+            if 0 < indicator.sum() < len(observed):
+                rarer = min(indicator == 1, indicator == 0, key=np.count_nonzero)
+                limiting[f"auc_of_{level}"] = (rarer, 0.5)
+        return limiting
 
     def scores(self, predicted: Array, observed: Array) -> Scores:
         n = len(observed)

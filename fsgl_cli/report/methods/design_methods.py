@@ -358,6 +358,15 @@ def _held_out_p(held_out: HeldOut) -> list[Statement]:
     return []
 
 
+def jackknife_for_few_sites() -> Statement:
+    """State that a test set's table of scores does not take the bootstrap's intervals."""
+    return statement(
+        "jackknife_for_few_sites",
+        "With so few new sites, all reported intervals came from the jackknife, which allows for "
+        "other sites. Those of the bootstrap are only in metrics.json.",
+    )
+
+
 def held_out_scoring(held_out: HeldOut, n_draws: int) -> list[Statement]:
     """State how a test set was scored, with `n_draws` bootstrap samples for the intervals."""
     return [

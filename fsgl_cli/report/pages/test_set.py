@@ -196,6 +196,8 @@ def predict_page(findings: PredictFindings) -> Page:
     page.subjects = findings.subjects
     if held_out and len(held_out.scoring.rows) >= individuals.FEWEST_SCORED:
         page.add_methods(design_methods.held_out_scoring(held_out, defaults.RESAMPLES))
+        if held_out.intervals and held_out.only_jackknife_spans_sites:
+            page.add_methods([design_methods.jackknife_for_few_sites()])
         scored = SubjectCounts.of(held_out.scoring.design, len(held_out.scoring.rows))
         page.short_methods = short_statements.in_test_set(scored, held_out)
         _add_performance(page, findings, held_out)
