@@ -257,18 +257,34 @@ PAIRED = [
 ]  # fmt: skip
 SCORED = [
     *((Row("independent", outcome), options) for outcome in ("score", TWO_CLASSES) for options in (
-        {}, {"times": 0.4}, {"effect": 0.0}, {"width": 300}, {"tuned": True, "effect": 0.5},
+        {"times": 0.4}, {"effect": 0.0}, {"tuned": True, "effect": 0.5},
     )),
+    (Row("independent"), {"width": 300}),
     *((Row(name, outcome), {}) for outcome in ("score", TWO_CLASSES) for name in (
-        "families", "12 families of 6", "4 visits", "within 4 visits", "3 sites", "8 sites",
-        "40 sites", "3 new sites", "8 new sites",
+        "12 families of 6", "4 visits", "within 4 visits", "8 sites", "3 new sites",
     )),
-    (Row("families in 8 new sites"), {}),
+    (Row("40 sites"), {}),
     (Row("families"), {"repeats": 3}),
+    (Row("8 sites"), {"effect": 0.0}),
+    (Row("3 sites"), {"tuned": True, "effect": 0.5}),
     (Row("rare class", TWO_CLASSES), {}),
-    (Row("8 sites", THREE_CLASSES), {}),
-    (Row("8 sites", GRADES), {}),
-    (Row("independent", RANKS), {}),
+    (Row("one case in ten", TWO_CLASSES), {}),
+    (Row("one case in ten, families", TWO_CLASSES), {"threshold": "balanced"}),
+    *((Row(name, THREE_CLASSES), {}) for name in ("one case in ten", "4 visits", "3 sites")),
+    (Row("3 sites", GRADES), {}),
+    (Row("independent", LOGARITHMS), {"times": 0.4}),
+    (Row("4 visits", LOGARITHMS), {}),
+    (Row("within 4 visits", RANKS), {}),
+    (Row("families in 8 sites", RANKS), {}),
+    (Row("families in 8 new sites", LOGARITHMS), {}),
+    (Row("independent"), {"diagnosed": 2.0}),
+    (Row("independent"), {"diagnosed": 0.5, "times": 0.4}),
+    *((Row(name), {"blend": True, "diagnosed": 0.5}) for name in (
+        "families", "4 visits", "within 4 visits", "3 sites", "3 new sites",
+    )),
+    (Row("independent"), {"blend": True, "times": 0.4, "effect": 0.5, "tuned": True}),
+    (Row("independent"), {"blend": True, "search": "quick"}),
+    (Row("independent", TWO_CLASSES), {"blend": True, "times": 0.4}),
 ]  # fmt: skip
 TABLES = {
     "evaluate": (
@@ -318,11 +334,12 @@ def described(row, options):
         "curve": "calibrate" in options,
         "fused lasso": "model" in options,
         "tuned": "tuned" in options,
+        "balanced threshold": "threshold" in options,
     }
     words = [word for word, is_on in switches.items() if is_on]
     words += [
         f"{key}={options[key]:g}"
-        for key in ("repeats", "times", "width", "effect")
+        for key in ("repeats", "times", "width", "effect", "diagnosed")
         if key in options
     ]
     return ", ".join(words) or "none"

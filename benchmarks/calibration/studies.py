@@ -147,7 +147,11 @@ WIDE_CASES = {
         "within 8 visits",
     )
 }
-RARE_CLASS = {"rare class": Design(cut=2.0, effect=2.5)}
+RARE_CLASS = {
+    "rare class": Design(cut=2.0, effect=2.5),
+    "one case in ten": Design(cut=2.0),
+    "one case in ten, families": Design(FAMILY, relatives=SIBLINGS, cut=2.0),
+}
 TWO_CLASSES = "2 classes"
 THREE_CLASSES = "3 classes"
 RANKS = "ranks of a skewed score"
@@ -312,7 +316,7 @@ class Population:
         if self.design.discordant:
             score = centred_within(score, family)
         if self.row.outcome == THREE_CLASSES:
-            classes = np.digitize(score, (-0.5, 0.5)).astype(float)
+            classes = np.digitize(score, (-0.5, 0.5 + self.design.cut)).astype(float)
             return classes_of(Levels("y", ("a", "b", "c"))), classes
         if self.row.outcome == TWO_CLASSES:
             return KINDS["logistic"](), (score > self.design.cut).astype(float)
