@@ -80,7 +80,7 @@ def test_evaluate_and_localize_give_the_commands_results(given):
     )
     pd.testing.assert_frame_equal(where.regions, tsv("l/regions.tsv"))
     assert len(where.regions) and where.metrics == record("l/metrics.json")
-    for stem in ("regions", "related", "association", "association_logp"):
+    for stem in ("regions", "related", "association", "association_logp", "probability"):
         image = getattr(where, f"{stem}_img")
         assert np.array_equal(image.get_fdata(), load(f"l/{stem}.nii.gz"))
 

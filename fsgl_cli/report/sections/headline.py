@@ -45,7 +45,11 @@ _VERDICTS = {
         "describes this model, and more subjects might train a better one."
     ),
 }
-_AGAINST_RIDGE = {1: "clearly worse", 0: "not clearly different", -1: "clearly better"}
+_AGAINST_RIDGE = {
+    1: "was clearly worse than this model",
+    0: "did not clearly differ from this model",
+    -1: "was clearly better than this model",
+}
 
 
 def _target(result: Performance) -> str:
@@ -156,7 +160,7 @@ def ridge_sentences(result: Performance) -> list[str]:
     sentence = f"Ridge regression {_gain(result.ridge.error_removed)}"
     lead = result.ridge.models_lead
     if lead and lead.interval:
-        sentence += f", which is {_AGAINST_RIDGE[lead.clear_sign]}"
+        sentence += f", and {_AGAINST_RIDGE[lead.clear_sign]}"
     return [f"{sentence}."]
 
 
