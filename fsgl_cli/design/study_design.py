@@ -183,6 +183,11 @@ class StudyDesign:
             return False
         return not self.site.is_divided_by(self.given_folds.labels)
 
+    @property
+    def has_known_site_levels(self) -> bool:
+        """Return whether training gives a level for the site of each subject who is scored."""
+        return bool(self.site) and not self.sites_are_unseen and not self.roles.within_person
+
     def for_test(self, training: Array, test: Array) -> "StudyDesign":
         """Return the design under which a model of the `training` rows is scored in `test`."""
         unseen = None

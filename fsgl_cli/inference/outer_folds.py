@@ -320,7 +320,7 @@ def _for_ranking(fit: _FoldFit, stratified: bool) -> tuple[Array, Array]:
     training = fit.trained.setup.data
     design = training.design
     ranked = fit.prediction.predicted.copy(), fit.no_images.copy()
-    if design.site and not design.sites_are_unseen and not design.roles.within_person:
+    if design.site and design.has_known_site_levels:
         training_sites = design.site.code[training.rows]
         held_out_sites = design.site.code[fit.errors.rows]
         fitted = (

@@ -8,6 +8,7 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.grouping import codes
 from fsgl_cli.model.dataset import Dataset
+from fsgl_cli.model.outcomes import OutcomeKind
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,12 @@ class Headcount:
         return cls(units_by_level, most_scans, _count_lone_features(data.X, rows, unit))
 
 
+def _class_name(kind: OutcomeKind, value: float) -> str:
+    """Return the name of the class that has this code."""
+    sizes = kind.class_sizes(np.array([value]))
+    return next(name for name, size in sizes.items() if size)
+
+
 def _levels(data: Dataset, has_intervals_by_site: bool) -> dict[str, Array]:
     """Return the training rows' labels, for each column whose levels a model tells apart."""
     rows = data.rows
@@ -47,10 +54,8 @@ def _levels(data: Dataset, has_intervals_by_site: bool) -> dict[str, Array]:
     columns = {covariate.name: covariate.values[rows] for covariate in data.covariates}
     if data.kind.is_discrete:
         values, code = np.unique(data.y[rows], return_inverse=True)
-        sizes = [data.kind.class_sizes(np.array([value])) for value in values]
-        columns[data.kind.name] = np.array([max(each, key=each.__getitem__) for each in sizes])[
-            code
-        ]
+        names = np.array([_class_name(data.kind, value) for value in values])
+        columns[data.kind.name] = names[code]
     else:
         columns[data.kind.name] = data.as_measured[rows]
     for name, values in columns.items():

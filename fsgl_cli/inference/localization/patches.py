@@ -22,7 +22,7 @@ GROUP, WHOLE_MASK = -1, -2  # in `Patches.scale`
 class Patches:
     """Neighbourhoods by rising size, then the groups in their order, and last the whole mask."""
 
-    members: sparse.csr_array  # patches by features, 1 (float32) for a member
+    members: sparse.csr_array  # patches by features, True for a member
     scale: Array  # each patch's entry of `SIZES`, or `GROUP`, or `WHOLE_MASK`
     centre: Array  # the feature from which a neighbourhood grew, and -1 for other patches
     adjacency: sparse.csr_array  # of the graph, features by features
@@ -46,12 +46,11 @@ def patches_of(edges: Array | None, n_features: int, groups: Array | None = None
     adjacency = adjacency_of(edges, n_features)
     neighbourhoods, scale, centre = _neighbourhoods(adjacency)
     group_members = _group_members(groups, n_features)
-    whole_mask = sparse.csr_array(np.ones((1, n_features), dtype=np.float32))
-    group_members = sparse.csr_array(group_members, dtype=np.float32)
-    # With 64-bit indices in one part, the whole would have them, and take half as much again.
+    whole_mask = sparse.csr_array(np.ones((1, n_features), dtype=bool))
+    # With 64-bit indices in one part, the whole would have them, and be nearly twice as large.
     group_members.indices = group_members.indices.astype(np.int32)
     group_members.indptr = group_members.indptr.astype(np.int32)
-    members = sparse.vstack([neighbourhoods, group_members, whole_mask], "csr", np.float32)
+    members = sparse.vstack([neighbourhoods, group_members, whole_mask], "csr", bool)
     scale = np.concatenate([scale, np.full(group_members.shape[0], GROUP), [WHOLE_MASK]])
     centre = np.concatenate([centre, np.full(len(scale) - len(centre), -1)])
     return Patches(sparse.csr_array(members), scale, centre, adjacency)
@@ -67,7 +66,7 @@ def adjacency_of(edges: Array | None, n_features: int) -> sparse.csr_array:
 
 def _group_members(groups: Array | None, n_features: int) -> sparse.csr_array:
     if groups is None:
-        return sparse.csr_array((0, n_features), dtype=np.float32)
+        return sparse.csr_array((0, n_features), dtype=bool)
     if groups.ndim == 1:
         return sparse.csr_array(membership_from_labels(groups).T)
     return sparse.csr_array(groups[:, groups.any(axis=0)].T != 0)
@@ -92,7 +91,7 @@ def _neighbourhoods(adjacency: sparse.csr_array) -> tuple[sparse.csr_array, Arra
         start, features = _grow(first_edge, neighbour, size, min(next_size - 1, largest))
         centres.append(features[start[:-1]])
         fingerprints.append(np.add.reduceat(keys[features], start[:-1]))
-        ones = np.ones(len(features), dtype=np.float32)
+        ones = np.ones(len(features), dtype=bool)
         matrices.append(sparse.csr_array((ones, features, start), (len(start) - 1, n_features)))
         scales.append(np.full(len(start) - 1, size))
     members = sparse.vstack(matrices, "csr")

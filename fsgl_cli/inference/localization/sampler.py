@@ -30,6 +30,7 @@ from fsgl_cli.inference.localization.outlines import (
     Tree,
     reshape,
 )
+from fsgl_cli.solver.jit import kernel
 
 MAX_EFFECTS = 10
 CACHED_VALUES = 2**23  # of candidates' products, beyond those that one sweep needs
@@ -39,6 +40,20 @@ RIDGE_RATIOS = np.array([0, 0.03, 0.1, 0.3, 1, 3, 10])  # of the ridge term's va
 RIDGE_PRIOR = np.array([6, 1, 1, 1, 1, 1, 1]) / 12
 WHITENING = np.array([0, 1, 100])  # each filter's strength; the first leaves a mean as it is
 FILTER_PRIOR = np.array([0.9, 0.05, 0.05])
+
+
+@kernel
+def _sums_of_members(start: Array, member: Array, values: Array) -> Array:
+    """Return a boolean CSR matrix, given by its two indices, times `values`.
+
+    SciPy's product would copy the whole matrix as numbers each time.
+    """
+    sums = np.zeros((len(start) - 1, values.shape[1]), dtype=values.dtype)
+    for patch in range(len(sums)):
+        for feature in member[start[patch] : start[patch + 1]]:
+            for column in range(values.shape[1]):
+                sums[patch, column] += values[feature, column]
+    return sums
 
 
 @dataclass(frozen=True)
@@ -62,7 +77,7 @@ class Candidates:
         """Return every patch under every filter. `weights` is ridge ratios by subjects."""
         n_patches, n_subjects = members.shape[0], maps.shape[1]
         factors = (weights[:, :, None] * filters.T**2).astype(maps.dtype)
-        by_patch = np.empty((len(weights), n_patches, len(filters)))
+        by_patch = np.empty((len(weights), n_patches, len(filters)), dtype=maps.dtype)
         for part in blocks(n_patches, n_subjects // 16):
             by_patch[:, part] = np.square(members[part] @ maps) @ factors
         squares = by_patch.reshape(len(weights), -1)
@@ -74,7 +89,8 @@ class Candidates:
     def products(self, vector: Array) -> Array:
         """Return each candidate's standardised mean times a vector over subjects."""
         by_feature = self.maps @ (self.filters * vector).T.astype(self.maps.dtype)
-        return np.asarray((self.members @ by_feature).ravel() * self.inverse_spread)
+        sums = _sums_of_members(self.members.indptr, self.members.indices, by_feature).ravel()
+        return np.asarray(sums * self.inverse_spread)
 
     def only(self, chosen: Array) -> "Candidates":
         """Return these candidates alone. Each becomes one row of `maps`, which is far quicker."""
@@ -84,7 +100,7 @@ class Candidates:
         return Candidates(
             self.numbers[chosen],
             sums,
-            sparse.eye_array(len(chosen), dtype=self.maps.dtype, format="csr"),
+            sparse.eye_array(len(chosen), dtype=bool, format="csr"),
             np.ones_like(self.filters[:1]),
             self.inverse_spread[chosen],
             self.squares[:, chosen],
@@ -250,29 +266,34 @@ class EffectSampler:
     def _chances(self, others: State) -> Array:
         """Return the chance that one more effect is absent, and then that it is each candidate."""
         fit = self.regression(others)
-        # Each candidate's sum of squares, and its product with the outcome, beyond the others.
-        squares = self.candidates.squares[others.ridge]
-        products = self.products(None, others.ridge)
-        if others.effects:
-            with_others = [self.products(effect, others.ridge) for effect in others.effects]
-            products = products.copy()
-            squares = squares.copy()
-            for part in blocks(len(squares), len(with_others)):
-                shared = np.array([row[part] for row in with_others])
-                products[part] -= fit.coef @ shared
+        with_outcome = self.products(None, others.ridge)
+        with_others = [self.products(effect, others.ridge) for effect in others.effects]
+        log_odds = np.concatenate([[0], self._log_odds])
+        for part in blocks(len(with_outcome), 1 + len(with_others)):
+            products = with_outcome[part].astype(np.float64)
+            squares = self.candidates.squares[others.ridge, part].astype(np.float64)
+            if with_others:  # only what lies beyond them counts
+                shared = np.array([row[part] for row in with_others], dtype=np.float64)
+                products -= fit.coef @ shared
                 shared = fit.root @ shared
-                squares[part] -= np.einsum("ij,ij->j", shared, shared)
-            squares.clip(min=0, out=squares)
-        precision = squares + self.problem.penalty
-        unexplained = (1 - products**2 / (precision * fit.squares)).clip(min=1e-12)
-        log_factor = (
-            -(np.log(precision / self.problem.penalty) + self.problem.dof * np.log(unexplained)) / 2
-        )
-        log_odds = np.concatenate([[0], self._log_odds + log_factor])
-        chances = np.exp(log_odds - log_odds.max())
+                squares -= np.einsum("ij,ij->j", shared, shared)
+            log_odds[1:][part] += self._log_factors(products, squares.clip(min=0), fit)
+        log_odds -= log_odds.max()
+        chances = np.exp(log_odds, out=log_odds)
         chances /= chances.sum()
         np.maximum(self.best_chance, chances[1:], out=self.best_chance)
         return np.asarray(chances)
+
+    def _log_factors(self, products: Array, squares: Array, fit: Regression) -> Array:
+        """Return log Bayes factors for adding candidates to the effects of `fit`.
+
+        Each has a product with the outcome, and a sum of squares, beyond those effects.
+        """
+        penalty = self.problem.penalty
+        precision = squares + penalty
+        unexplained = (1 - products**2 / (precision * fit.squares)).clip(min=1e-12)
+        deviance = np.log(precision / penalty) + self.problem.dof * np.log(unexplained)
+        return np.asarray(-deviance / 2)
 
     def conditional(self, others: State, filter: int) -> Conditional:
         """Return what the likelihood of one more effect with this filter needs."""

@@ -219,8 +219,7 @@ def headline(scoring: Scoring) -> list[Statement]:
 
 def subtracted_for_ranking(nested: NestedCV) -> str:
     """Return what each fold's predictions lose before r or the AUC pools them, if anything."""
-    design = nested.data.design
-    if design.site and not design.sites_are_unseen and not design.roles.within_person:
+    if nested.data.design.has_known_site_levels:
         return "the mean prediction of the fold's training subjects at the same site"
     return "" if nested.folds.stratified else "the intercept of its fold's model"
 

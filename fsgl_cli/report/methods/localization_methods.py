@@ -65,9 +65,9 @@ def needed_places(record: MethodsRecord) -> list[Statement]:
     return [
         statement(
             "patch_model",
-            "To find the places that are needed beside the rest, the outcome was modelled as the "
-            "sum of a few effects of connected patches of {features}, a dense ridge term and "
-            "noise, and the posterior was sampled by Markov chain Monte Carlo.",
+            "To find the places that are needed given the rest of the map, the outcome was "
+            "modelled as the sum of a few effects of connected patches of {features}, a dense "
+            "ridge term and noise, and the posterior was sampled by Markov chain Monte Carlo.",
             features=features,
         ),
         statement(

@@ -347,7 +347,7 @@ def direct_test(data: Phenotypes, test: DirectTest) -> Statement:
 def localization(record: MethodsRecord, result: Regions, test: DirectTest) -> list[Statement]:
     """State who was analysed, and how places were found."""
     if result.stability is None:
-        regions = "Regions needed beside the rest of the map came from a Bayesian model of patches."
+        regions = "Regions needed given the rest of the map came from a Bayesian model of patches."
     else:
         regions = "Regions came from a permutation test of the stability of half-sample fits."
     statements = [
