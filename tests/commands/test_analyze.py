@@ -149,7 +149,7 @@ def test_an_empty_model_gets_no_interval_in_a_test_set(study):
 def test_a_test_set_leads_and_shapes_neither_mask_nor_groups(study):
     printed = fsgl(f"{ANALYZE} --outcome score --test-where split=test --out all")
     assert "In a test set of 10" in printed
-    assert "of 30 subjects" in record("all/make-mask/mask.nii.gz.json")["details"]["rule"]
+    assert "of 30 scans" in record("all/make-mask/mask.nii.gz.json")["details"]["rule"]
     assert record("all/cluster-groups/groups.nii.gz.json")["details"]["n_subjects"] == 30
     assert "In cross-validation: In 30" in Path("all/report.html").read_text()
 

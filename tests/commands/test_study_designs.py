@@ -382,7 +382,8 @@ def test_the_methods_say_who_was_analysed(normal):
     assert "120 rows, those left out were 30 with no match for visit!=3" in methods
     assert "1 with no value for" in methods
     assert f"The test set was {len(found)} rows, drawn at random (seed 4)" in methods
-    assert f"ill (n = {n_ill})" in methods and "the first was the case" in methods
+    assert f"ill (n = {n_ill} observations)" in methods
+    assert "the first was the case" in methods
     low, high = record("p/metrics.json")["intervals"]["auc"]
     assert f"{low:.2f} to {high:.2f}" in Path("p/report.html").read_text()
 

@@ -45,11 +45,7 @@ _VERDICTS = {
         "describes this model, and more subjects might train a better one."
     ),
 }
-_AGAINST_RIDGE = {
-    1: "was clearly worse than this model",
-    0: "did not clearly differ from this model",
-    -1: "was clearly better than this model",
-}
+_AGAINST_RIDGE = {1: "clearly worse", 0: "no clear difference", -1: "clearly better"}
 
 
 def _target(result: Performance) -> str:
@@ -160,7 +156,7 @@ def ridge_sentences(result: Performance) -> list[str]:
     sentence = f"Ridge regression {_gain(result.ridge.error_removed)}"
     lead = result.ridge.models_lead
     if lead and lead.interval:
-        sentence += f", and {_AGAINST_RIDGE[lead.clear_sign]}"
+        sentence += f" ({_AGAINST_RIDGE[lead.clear_sign]})"
     return [f"{sentence}."]
 
 
