@@ -467,8 +467,9 @@ class Tuning(Decisions):
     adjust: str = option(
         v.choice("outcome", "both"),
         "outcome|both",
-        "Regress the covariates out of the outcome, or out of the images too. Default: both with "
-        "--person, --family or --site, and in analyze with any covariate. Otherwise outcome.",
+        "For a score, regress the covariates out of the outcome, or out of the images too. "
+        "Default: both with --person, --family or --site, and in analyze with any covariate. "
+        "Otherwise outcome.",
     )
     calibrate: bool = flag(
         "For a score, learn a rising curve from the linear prediction to the outcome, and give "
