@@ -1,4 +1,4 @@
-"""Measure docs/performance.md, and the planted regions of docs/accuracy.md. This needs Linux."""
+"""Measure time and memory, as for docs/performance.md. This needs Linux."""
 
 import argparse
 import json

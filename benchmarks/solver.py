@@ -114,7 +114,7 @@ def _time_all(cohort):
 
 
 def run(public):
-    """Record the figures of docs/evidence/solver.tsv."""
+    """Record the time of paths, of single fits, and of ten times the subjects or the voxels."""
     for name, read in real_maps.SETS.items():
         cohort = read(public)
         n_subjects, n_voxels = cohort.X.shape
