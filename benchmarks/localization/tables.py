@@ -1,4 +1,4 @@
-"""The tables of planted regions in docs/evidence."""
+"""Balls planted in real maps, as the stability method and its peers find them."""
 
 import time
 from dataclasses import replace

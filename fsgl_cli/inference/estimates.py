@@ -195,7 +195,8 @@ def _with_balanced_interval(
     low = values.mean() - np.linalg.norm(values - lows) / 2
     high = values.mean() + np.linalg.norm(highs - values) / 2
     scale = scale_of("balanced_accuracy", n)
-    ends = _for_final_model("auc", *scale.forward(np.array([low, high])), allowance)
+    low, high = scale.forward(np.array([low, high]))
+    ends = _for_final_model("auc", low, high, allowance)
     low, high = scale.inverse(np.array(ends)).tolist()
     return [
         replace(each, interval=(low, high)) if each.score == "balanced_accuracy" else each
