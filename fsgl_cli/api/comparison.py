@@ -15,7 +15,7 @@ from fsgl_cli.inference.agreement import Outcomes
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.held_out import score_held_out
 from fsgl_cli.inference.intervals import Bootstrap, Interval
-from fsgl_cli.io.tables.table import as_rows, table_bytes
+from fsgl_cli.io.tables.writing import as_rows, table_bytes
 from fsgl_cli.model.calibration.intervals import PredictionIntervals
 from fsgl_cli.model.calibration.learning import prediction_limits
 from fsgl_cli.model.comparators.decoders import Lattice

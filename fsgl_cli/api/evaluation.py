@@ -20,7 +20,7 @@ from fsgl_cli.inference.outer_folds import NestedCV
 from fsgl_cli.inference.stopping import NEVER, StoppingRule
 from fsgl_cli.inference.versus import HeldOutPredictions
 from fsgl_cli.io.files import json_bytes
-from fsgl_cli.io.tables.table import as_rows
+from fsgl_cli.io.tables.writing import as_rows
 from fsgl_cli.model.gap import gap_columns
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Evaluate

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.execution.runner import TaskRunner
-from fsgl_cli.io.tables.table import table_bytes
+from fsgl_cli.io.tables.writing import table_bytes
 from fsgl_cli.options.values import Input
 from fsgl_cli.spaces.features import Features
 from fsgl_cli.stored.model_folder import StoredModel

@@ -15,7 +15,7 @@ from fsgl_cli.inference.signature import SignatureScores, adjusted_score, score_
 from fsgl_cli.inference.versus import HeldOutPredictions
 from fsgl_cli.io.files import json_bytes
 from fsgl_cli.io.tables.row_labels import RowLabels
-from fsgl_cli.io.tables.table import as_rows, table_bytes
+from fsgl_cli.io.tables.writing import as_rows, table_bytes
 from fsgl_cli.model.outcomes import TwoClasses
 from fsgl_cli.options.commands import Predict
 from fsgl_cli.report.cautions import Caution, confound_cautions, stored_cautions, warned_cautions

@@ -8,7 +8,7 @@ from fsgl_cli.execution.runner import TaskRunner
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.versus import Versus, compare_predictions
 from fsgl_cli.io.files import json_bytes
-from fsgl_cli.io.tables.table import rows_bytes
+from fsgl_cli.io.tables.writing import rows_bytes
 from fsgl_cli.options.commands import CompareResults
 from fsgl_cli.report.pages.versus import VersusFindings, versus_page
 from fsgl_cli.study.plans.versus import VersusPlan, plan_versus

@@ -8,7 +8,7 @@ import numpy as np
 
 from fsgl_cli.execution.progress import progress
 from fsgl_cli.io.images.volumes import image_bytes
-from fsgl_cli.io.tables.table import table_bytes
+from fsgl_cli.io.tables.writing import table_bytes
 from fsgl_cli.options.commands import MakeSample
 from fsgl_cli.pipeline.recording import CommandContext, StepResult, produce_folder
 from fsgl_cli.simulation import cohort

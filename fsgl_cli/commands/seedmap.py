@@ -14,7 +14,7 @@ from fsgl_cli.connectivity.seeds import seed_signal, z_maps
 from fsgl_cli.errors import InputError, counted, listing
 from fsgl_cli.io.bids.runs import BoldRun, asks_for_cleaning, cleaning_record
 from fsgl_cli.io.files import json_bytes, safe_name
-from fsgl_cli.io.tables.table import rows_bytes, table_bytes
+from fsgl_cli.io.tables.writing import rows_bytes, table_bytes
 from fsgl_cli.notices import collected, notify
 from fsgl_cli.options.commands import Seedmap
 from fsgl_cli.options.values import relative

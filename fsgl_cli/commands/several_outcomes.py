@@ -16,7 +16,8 @@ from fsgl_cli.errors import InputError, Problems, counted, in_prose
 from fsgl_cli.execution.progress import current_status
 from fsgl_cli.io.config import Config
 from fsgl_cli.io.files import checksum
-from fsgl_cli.io.tables.table import Table, table_bytes
+from fsgl_cli.io.tables.table import Table
+from fsgl_cli.io.tables.writing import table_bytes
 from fsgl_cli.notices import briefly, collected, log, notify, silenced
 from fsgl_cli.options.commands import Analyze
 from fsgl_cli.pipeline.outcome_settings import (

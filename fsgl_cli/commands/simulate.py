@@ -68,7 +68,7 @@ def run(options: Simulate, study: Study) -> StepResult:
         repeats = [scenarios.Repeat(name, number) for number in numbers for name in names]
         results = context.run(scenarios.run_repeat, seed, repeats, "Simulation")
         context.run.finish()
-        from fsgl_cli.io.tables.table import table_bytes
+        from fsgl_cli.io.tables.writing import table_bytes
         from fsgl_cli.report.pages.simulation import ScenarioLayout, study_page
 
         found = {name: results[k :: len(names)] for k, name in enumerate(names)}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.io.tables.table import table_bytes
+from fsgl_cli.io.tables.writing import table_bytes
 from fsgl_cli.model.interpretation import clusters, plateau
 from fsgl_cli.model.tuning.trained import Trained
 from fsgl_cli.spaces.anatomical import Geometry

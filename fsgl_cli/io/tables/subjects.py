@@ -21,7 +21,8 @@ from fsgl_cli.io.tables.keyed import items_of_rows
 from fsgl_cli.io.tables.layout import ROW_NAMES
 from fsgl_cli.io.tables.remarks import without_remarks
 from fsgl_cli.io.tables.row_labels import RowLabels
-from fsgl_cli.io.tables.table import Table, TableFile, parse_table, rows_bytes
+from fsgl_cli.io.tables.table import Table, TableFile, parse_table
+from fsgl_cli.io.tables.writing import rows_bytes
 from fsgl_cli.notices import notify
 from fsgl_cli.options.subjects import Subjects
 from fsgl_cli.options.values import Input, Keys, RowCondition, Template

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from fsgl_cli.io.tables.table import table_bytes
+from fsgl_cli.io.tables.writing import table_bytes
 from fsgl_cli.report.blocks import Block, Role, Section, TextBlock, Topic, WarningsBlock
 from fsgl_cli.report.cautions import Caution, caution_sentences
 from fsgl_cli.report.methods import short_statements

@@ -13,7 +13,8 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, Problems, counted, listing, suggestion
 from fsgl_cli.io.regions.names import RegionName, homologues, is_summary
 from fsgl_cli.io.tables.cells import name_key
-from fsgl_cli.io.tables.table import Table, rows_bytes
+from fsgl_cli.io.tables.table import Table
+from fsgl_cli.io.tables.writing import rows_bytes
 from fsgl_cli.notices import notify, silenced
 from fsgl_cli.options.values import Input
 from fsgl_cli.solver.structure import keep_edges

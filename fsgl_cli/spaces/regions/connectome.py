@@ -12,14 +12,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.connectivity.seeds import z_of
 from fsgl_cli.errors import InputError, counted, in_prose, listing, suggestion
 from fsgl_cli.io.regions.correlations import MOST_ZEROS, as_correlations
 from fsgl_cli.io.regions.files import RegionFile
 from fsgl_cli.io.regions.matrices import diagonal_of, symmetric
 from fsgl_cli.io.regions.values import NamedValues, Names
 from fsgl_cli.io.tables.cells import name_key
-from fsgl_cli.io.tables.table import rows_bytes
+from fsgl_cli.io.tables.writing import rows_bytes
 from fsgl_cli.model.connectivity_measures import (
     CORRELATION,
     FEWEST_REGIONS,
@@ -47,8 +46,8 @@ from fsgl_cli.spaces.regions.matching import (
     rows_of_labels,
 )
 from fsgl_cli.spaces.regions.parcellation import Parcellation
+from fsgl_cli.spaces.regions.series import fisher_z_matrix, is_usable_volume
 
-FEWEST_VOLUMES = 3
 REFERENCE = "reference"  # the stem of the file that holds a learnt measure's reference
 WORDS = SpaceWords(
     "connection",
@@ -75,42 +74,6 @@ UNKNOWN_LENGTHS = (
 def _region_pairs(n_regions: int) -> Array:
     """Return the two regions of every possible connection, as (n_connections, 2), by its key."""
     return np.column_stack(np.triu_indices(n_regions, 1))
-
-
-def _is_usable(series: Array) -> Array:
-    """Mark the volumes of (n_volumes, n_regions) series that have data. Censored ones are blank."""
-    return np.asarray(np.isfinite(series).any(axis=1))
-
-
-def _fisher_z_matrix(where: str, series: Array, max_volumes: int | None) -> Array:
-    """Return the Fisher z of the correlations among (n_volumes, n_regions) time series.
-
-    It is (n_regions, n_regions), with NaN on the diagonal and for a region that does not vary.
-    """
-    series = np.array(series, dtype=float)
-    series = series[_is_usable(series)][:max_volumes]
-    if len(series) < FEWEST_VOLUMES:
-        raise InputError(f"{where}: {counted(len(series), 'volume')} cannot give correlations.")
-    if series.shape == series.T.shape and np.allclose(series, series.T, equal_nan=True):
-        raise InputError(f"{where}: a symmetric matrix, not time series. Give it to --connectomes.")
-    with np.errstate(all="ignore"):
-        varies = np.ptp(series, axis=0) > 0
-        r = np.corrcoef(np.where(varies, series, np.nan), rowvar=False)
-        matrix = z_of(r)
-    if _is_doubled(r):
-        raise InputError(
-            f"{where}: its columns come in pairs with the same signal, as '3dROIstats -quiet "
-            "-nzmean' writes them. Keep one for each region, or leave out -quiet."
-        )
-    return np.where(np.eye(len(matrix), dtype=bool), np.nan, matrix)
-
-
-def _is_doubled(r: Array) -> bool:
-    """Return whether the correlations show that each region has two neighbouring columns."""
-    if len(r) % 2:
-        return False
-    is_copy = np.diagonal(r, 1) > 1 - 1e-6
-    return bool(np.mean(is_copy[::2]) > 0.5 and not is_copy[1::2].any())
 
 
 def _without_empty_regions(matrix: Array) -> Array:
@@ -261,7 +224,7 @@ class Connectomes(RegionFormat):
     def _matrix(self, where: str, found: NamedValues) -> Array:
         """Return one subject's matrix. For a measure that is learnt, it holds correlations."""
         if self.from_series:
-            z = _fisher_z_matrix(where, found.values, self.max_volumes)
+            z = fisher_z_matrix(where, found.values, self.max_volumes)
             return z if self.measure == CORRELATION else np.tanh(z)
         matrix = _without_empty_regions(symmetric(where, found))
         if self.measure == CORRELATION:
@@ -278,7 +241,7 @@ class Connectomes(RegionFormat):
             for number, values in enumerate(stack.values, 1):
                 where = f"{file.path}, number {number}" if file.n_volumes > 1 else str(file.path)
                 if self.from_series:
-                    file.run_lengths[number - 1] = int(_is_usable(values).sum())
+                    file.run_lengths[number - 1] = int(is_usable_volume(values).sum())
                 yield self._matrix(where, stack._replace(values=values))
 
         names = stack.columns
@@ -297,7 +260,7 @@ class Connectomes(RegionFormat):
     def run_lengths(self, image: RegionFile) -> list[int]:
         if len(image.run_lengths) < image.n_volumes:
             for position, series in enumerate(self._time_by_regions(image.stack()).values):
-                image.run_lengths[position] = int(_is_usable(series).sum())
+                image.run_lengths[position] = int(is_usable_volume(series).sum())
         lengths = [image.run_lengths[position] for position in range(image.n_volumes)]
         return [min(length, self.max_volumes or length) for length in lengths]
 

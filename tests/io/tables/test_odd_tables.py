@@ -8,7 +8,8 @@ import pytest
 
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.tables.outliers import far_out
-from fsgl_cli.io.tables.table import read_table, rows_bytes
+from fsgl_cli.io.tables.table import read_table
+from fsgl_cli.io.tables.writing import rows_bytes
 from fsgl_cli.notices import collected
 from fsgl_cli.options.subjects import Subjects
 from fsgl_cli.study.study import Study
