@@ -8,12 +8,14 @@ from scipy import linalg, sparse
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.inference.direct.residual_maps import ResidualMaps, standardized
+from fsgl_cli.inference.gram import leading_factor, whole_gram
 from fsgl_cli.inference.localization.residuals import Nuisance
 
 STRENGTHS = (0.3, 3.0, 30.0)  # ridge's lambda over the mean eigenvalue
 LARGEST_EXACT = 1000  # subjects or features; with more of both, only leading components are kept
 N_LEADING = 500
 BLOCK_FEATURES = 256
+ROUNDING = 1e-10  # of the largest eigenvalue
 WEIGHTING_ROUNDS = 3
 LARGEST_WEIGHT = 5.0  # over the median weight, for a map that hardly differs from the mean map
 
@@ -68,17 +70,17 @@ class WeightedMaps:
         return cls(values, weights, WeightedNuisance.of(nuisance, weights))
 
     def blocks(self) -> Iterator[Array]:
-        """Yield the maps as subjects by features, a few features at a time."""
+        """Yield the maps as features by subjects, a few features at a time."""
         for start in range(0, len(self.values), BLOCK_FEATURES):
             block = np.ascontiguousarray(self.values[start : start + BLOCK_FEATURES].T)
-            yield standardized(self.nuisance.removed_from(self.weights[:, None] * block).T).T
+            yield standardized(self.nuisance.removed_from(self.weights[:, None] * block).T)
 
     def better_weights(self) -> Array:
         """Return weights under which the subjects' residuals are nearer to having one variance.
 
         It takes a few rounds, because the residuals are from a mean that depends on the weights.
         """
-        of_rows = np.sum([np.einsum("ij,ij->i", block, block) for block in self.blocks()], axis=0)
+        of_rows = np.sum([np.einsum("ij,ij->j", block, block) for block in self.blocks()], axis=0)
         squares = of_rows / self.weights**2
         freedom = 1 - self.nuisance.leverage
         varies = (freedom > 1e-6) & (squares > 1e-12 * squares.max())
@@ -91,38 +93,18 @@ class WeightedMaps:
         """Return the scores, as subjects by components, from the smaller side of the matrix."""
         n_features, n_subjects = self.values.shape
         if min(n_features, n_subjects) > LARGEST_EXACT:
-            factor = self._leading_factor()
+            factor = leading_factor(self.blocks, n_subjects, N_LEADING, ROUNDING)
         elif n_features < n_subjects:
-            factor = np.hstack(list(self.blocks()))
+            factor = np.vstack(list(self.blocks())).T
         else:
-            gram = np.zeros((n_subjects, n_subjects))
-            for block in self.blocks():
-                gram += block @ block.T
-            eigenvalues, vectors = _positive_eigenpairs(gram)
+            eigenvalues, vectors = _positive_eigenpairs(whole_gram(self.blocks, n_subjects))
             return np.asarray(vectors * np.sqrt(eigenvalues))
         return np.asarray(factor @ _positive_eigenpairs(factor.T @ factor)[1])
-
-    def _leading_factor(self) -> Array:
-        """Return F of `N_LEADING` columns, such that FF' approximates the subjects' Gram matrix.
-
-        This is the Nyström approximation in a random subspace, after one step of power iteration.
-        """
-        start = np.random.default_rng(0).standard_normal((len(self.weights), N_LEADING))
-        basis = linalg.qr(self._gram_times(start), mode="economic")[0]
-        image = self._gram_times(basis)
-        eigenvalues, vectors = _positive_eigenpairs(basis.T @ image)
-        return np.asarray(image @ (vectors / np.sqrt(eigenvalues)))
-
-    def _gram_times(self, columns: Array) -> Array:
-        product = np.zeros(columns.shape)
-        for block in self.blocks():
-            product += block @ (block.T @ columns)
-        return product
 
 
 def _positive_eigenpairs(gram: Array) -> tuple[Array, Array]:
     eigenvalues, vectors = linalg.eigh(gram, driver="evd")
-    is_positive = eigenvalues > 1e-10 * eigenvalues[-1]
+    is_positive = eigenvalues > ROUNDING * eigenvalues[-1]
     return eigenvalues[is_positive], vectors[:, is_positive]
 
 

@@ -6,62 +6,26 @@ Gram matrix. That is diagonal once the first axes are K's eigenvectors.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from fsgl_cli.arrays import Array
+from fsgl_cli.inference.gram import leading_factor, whole_gram
 
 MAX_COMPONENTS = 1000  # of the ridge term, so that the time grows with the subjects and no faster
 ROWS_AT_ONCE = 2048
 ROUNDING = 1e-7  # of float32 products, relative to the largest eigenvalue
 
 
-@dataclass(frozen=True)
-class _Rows:
-    """Some features of the maps, in blocks, since a copy of them all could take gigabytes."""
-
-    maps: Array  # features by subjects
-    features: Array
-    level: Array | None  # over subjects; it is subtracted from each feature
-
-    def __iter__(self) -> Iterator[Array]:
-        for start in range(0, len(self.features), ROWS_AT_ONCE):
-            block = self.maps[self.features[start : start + ROWS_AT_ONCE]]
-            if self.level is not None:
-                block -= self.level
-            yield block
-
-    def gram_times(self, columns: Array) -> Array:
-        """Return K times `columns`, subjects by k, without an array of features by k."""
-        columns = columns.astype(self.maps.dtype)
-        product = np.zeros(columns.shape)
-        for block in self:
-            product += block.T @ (block @ columns)
-        return product
-
-    def gram(self) -> Array:
-        """Return K itself."""
-        gram = np.zeros((self.maps.shape[1],) * 2)
-        for block in self:
-            gram += block.T @ block
-        return gram
-
-
-def _leading_components(rows: _Rows, n_components: int) -> tuple[Array, Array]:
-    """Return K's largest eigenvalues, and their eigenvectors as subjects by components.
-
-    It is a randomised SVD with one power iteration. scikit-learn's would hold three arrays of
-    features by components, which for a whole brain take gigabytes.
-    """
-    start = np.random.default_rng(0).standard_normal((rows.maps.shape[1], n_components))
-    basis = linalg.qr(rows.gram_times(start), mode="economic", overwrite_a=True)[0]
-    image = rows.gram_times(basis)
-    values, vectors = linalg.eigh(basis.T @ image, driver="evd")
-    values[values <= max(ROUNDING * values[-1], 0)] = np.inf
-    factor = (image @ (vectors / np.sqrt(values))).astype(rows.maps.dtype)
-    axes, singular, _ = linalg.svd(factor, full_matrices=False)
-    return singular**2, axes
+def _blocks(maps: Array, features: Array, level: Array | None) -> Iterator[Array]:
+    """Yield these features of the maps a few at a time, less `level` if it is given."""
+    for start in range(0, len(features), ROWS_AT_ONCE):
+        block = maps[features[start : start + ROWS_AT_ONCE]]
+        if level is not None:
+            block -= level
+        yield block
 
 
 @dataclass(frozen=True)
@@ -81,13 +45,18 @@ class Rotation:
         Only `features` count, if given. `level`, over subjects, is subtracted from each of them.
         """
         n_features, n_subjects = maps.shape
-        rows = _Rows(maps, np.arange(n_features) if features is None else features, level)
+        if features is None:
+            features = np.arange(n_features)
+        blocks = partial(_blocks, maps, features, level)
         if n_subjects <= MAX_COMPONENTS:
-            squares, axes = linalg.eigh(rows.gram(), driver="evd")
+            squares, axes = linalg.eigh(whole_gram(blocks, n_subjects), driver="evd")
             squares, axes = squares[::-1].clip(min=0), axes[:, ::-1]
         else:
-            squares, axes = _leading_components(rows, min(MAX_COMPONENTS, len(rows.features)))
-        total = sum(np.einsum("ij,ij->i", block, block).sum(dtype=np.float64) for block in rows)
+            n_components = min(MAX_COMPONENTS, len(features))
+            factor = leading_factor(blocks, n_subjects, n_components, ROUNDING).astype(maps.dtype)
+            axes, singular, _ = linalg.svd(factor, full_matrices=False)
+            squares = singular**2
+        total = sum(np.einsum("ij,ij->i", rows, rows).sum(dtype=np.float64) for rows in blocks())
         eigenvalues = np.zeros(n_subjects)
         if total > 0:
             eigenvalues[: len(squares)] = squares * (n_subjects / total)
