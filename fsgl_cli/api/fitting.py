@@ -12,7 +12,7 @@ from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import about, counted
 from fsgl_cli.execution.runner import TaskRunner
 from fsgl_cli.inference.stability import Stability, bootstrap, resampler_of
-from fsgl_cli.io.tables.table import name_key
+from fsgl_cli.io.tables.cells import name_key
 from fsgl_cli.io.tables.writing import as_rows
 from fsgl_cli.model.column_profile import UsualValues
 from fsgl_cli.model.dataset import Dataset

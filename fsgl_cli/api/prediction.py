@@ -28,7 +28,7 @@ from fsgl_cli.inference.held_out import HeldOut, score_held_out
 from fsgl_cli.inference.subgroups import subgroup_rows
 from fsgl_cli.inference.versus import HeldOutPredictions
 from fsgl_cli.io.files import json_bytes
-from fsgl_cli.io.tables.table import name_key
+from fsgl_cli.io.tables.cells import name_key
 from fsgl_cli.io.tables.writing import as_rows, table_bytes
 from fsgl_cli.model.calibration.learning import prediction_limits
 from fsgl_cli.model.covariates import Covariate

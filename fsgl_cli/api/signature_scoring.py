@@ -18,7 +18,8 @@ from fsgl_cli.io.tables.row_labels import RowLabels
 from fsgl_cli.io.tables.writing import as_rows, table_bytes
 from fsgl_cli.model.outcomes import TwoClasses
 from fsgl_cli.options.commands import Predict
-from fsgl_cli.report.cautions import Caution, confound_cautions, stored_cautions, warned_cautions
+from fsgl_cli.report.caution_rules import confound_cautions
+from fsgl_cli.report.cautions import Caution, stored_cautions, warned_cautions
 from fsgl_cli.spaces.signature import place_signature
 from fsgl_cli.stored.scoring import SCORING, StoredScoring, scoring_bytes
 from fsgl_cli.study.plans.signature import SignaturePlan, plan_signature

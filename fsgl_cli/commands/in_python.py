@@ -1,6 +1,7 @@
 """`fsgl_cli.analyze`. Unlike the other functions it runs commands, and so it needs a folder."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -99,6 +100,9 @@ class AnalyzeResult:
     @property
     def _scorings(self) -> list[bytes]:
         return self._one.scorings
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._each or [self._one.name])
 
     def __getitem__(self, outcome: str) -> "AnalyzeResult":
         each = self._each or {self._one.name: self}

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 from fsgl_cli.errors import InputError, Problems
 from fsgl_cli.io import hemispheres
 from fsgl_cli.io.config import Config
-from fsgl_cli.io.tables.table import name_key
+from fsgl_cli.io.tables.cells import name_key
 from fsgl_cli.options.commands import COMMANDS, STEPS, RunConfig
 from fsgl_cli.options.declare import Given, Raw, accepted, build, entries
 from fsgl_cli.options.model import Analysis

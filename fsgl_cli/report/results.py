@@ -12,7 +12,8 @@ from fsgl_cli.inference.headline import Headline, Scoring
 from fsgl_cli.inference.nested_scores import SparseAlone
 from fsgl_cli.inference.paired import PairedDifference
 from fsgl_cli.model.outcomes import Grades
-from fsgl_cli.report.cautions import Caution, NoClearGain, bears_on_gain, site_cautions, undermining
+from fsgl_cli.report.caution_rules import bears_on_gain, site_cautions
+from fsgl_cli.report.cautions import Caution, NoClearGain, undermining
 from fsgl_cli.report.subjects import ComparedWithin, SubjectCounts
 from fsgl_cli.spaces.base import SpaceWords
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.study_design import StudyDesign
-from fsgl_cli.io.tables.table import name_key
+from fsgl_cli.io.tables.cells import name_key
 from fsgl_cli.model.covariates import VOLUME, Covariate
 from fsgl_cli.report.blocks import TableBlock
 from fsgl_cli.report.numbers import decimals_for, percent, with_decimals

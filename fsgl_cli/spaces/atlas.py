@@ -8,7 +8,7 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.regions.label_tables import label_column, name_column, networks_in
-from fsgl_cli.io.tables.table import read_table
+from fsgl_cli.io.tables.reading import read_table
 from fsgl_cli.options.values import Input
 from fsgl_cli.spaces.anatomical import AnatomicalFormat, Geometry
 from fsgl_cli.spaces.base import ImageFile

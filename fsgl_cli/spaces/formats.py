@@ -73,7 +73,7 @@ def _check_region_options(options: Any) -> None:
 def _region_format(options: Any, atlas: Atlas | None) -> ImageFormat:
     """Return the format of connectomes, or of regions' values in the subjects' table."""
     from fsgl_cli.spaces.regions.columns import RegionalTables
-    from fsgl_cli.spaces.regions.connectome import Connectomes
+    from fsgl_cli.spaces.regions.connectome_format import Connectomes
     from fsgl_cli.spaces.regions.parcellation import Parcellation
 
     _check_region_options(options)
@@ -115,7 +115,7 @@ def stored_format(entries: dict[str, Any], locate: Locate) -> ImageFormat:
 
 def _stored_region_format(entries: dict[str, Any], locate: Locate) -> ImageFormat:
     from fsgl_cli.spaces.regions.columns import RegionalTables
-    from fsgl_cli.spaces.regions.connectome import Connectomes
+    from fsgl_cli.spaces.regions.connectome_format import Connectomes
     from fsgl_cli.spaces.regions.parcellation import Parcellation
 
     regions = Parcellation.from_stored(entries["regions"])

@@ -11,7 +11,8 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.design.roles import Roles
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import InputError, Problems, listing
-from fsgl_cli.io.tables.table import Table, name_key
+from fsgl_cli.io.tables.cells import name_key
+from fsgl_cli.io.tables.table import Table
 from fsgl_cli.model.covariates import Covariate, adjusted_share
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.model.outcomes import OutcomeKind, kind_of

@@ -8,8 +8,9 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import InputError
+from fsgl_cli.io.tables.cells import name_key
 from fsgl_cli.io.tables.subjects import Cohort
-from fsgl_cli.io.tables.table import Table, name_key
+from fsgl_cli.io.tables.table import Table
 from fsgl_cli.model.covariates import Covariate
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.model.outcomes import Grades, OutcomeKind, SeveralClasses, TwoClasses

@@ -7,8 +7,8 @@ import numpy as np
 
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, counted, listing
-from fsgl_cli.io.tables.cells import number
-from fsgl_cli.io.tables.table import Table, level_key
+from fsgl_cli.io.tables.cells import level_key, number
+from fsgl_cli.io.tables.table import Table
 from fsgl_cli.model.levels import Levels, TwoLevels
 from fsgl_cli.notices import notify
 

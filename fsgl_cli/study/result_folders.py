@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fsgl_cli.errors import InputError, listing
 from fsgl_cli.io.files import checksum_of, nearest
-from fsgl_cli.io.tables.table import read_table
+from fsgl_cli.io.tables.reading import read_table
 from fsgl_cli.options.values import InMemory, Input
 from fsgl_cli.stored.results import RECORD, current_file, folders_of_steps, read_record
 from fsgl_cli.stored.scoring import SCORING, StoredScoring, read_scoring

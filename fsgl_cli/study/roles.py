@@ -11,8 +11,9 @@ from fsgl_cli.design.older_options import Guess, OlderOptions, translate
 from fsgl_cli.design.roles import Roles
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import InputError, Problems, listing
+from fsgl_cli.io.tables.cells import name_key
 from fsgl_cli.io.tables.subjects import Cohort
-from fsgl_cli.io.tables.table import Table, name_key
+from fsgl_cli.io.tables.table import Table
 from fsgl_cli.notices import notify
 from fsgl_cli.options.model import Maps
 

@@ -9,8 +9,9 @@ from fsgl_cli.errors import InputError
 from fsgl_cli.io.files import checksum
 from fsgl_cli.io.tables.carry_over import carried_over
 from fsgl_cli.io.tables.joins import with_joins
+from fsgl_cli.io.tables.reading import TableFile
 from fsgl_cli.io.tables.subjects import Cohort, cohort_of, parse_subjects, person_column
-from fsgl_cli.io.tables.table import Table, TableFile
+from fsgl_cli.io.tables.table import Table
 from fsgl_cli.notices import notify, silenced
 from fsgl_cli.options.model import Meshed
 from fsgl_cli.options.subjects import Subjects

@@ -10,7 +10,7 @@ import pytest
 import fsgl_cli
 from fsgl_cli.commands import several_outcomes
 from fsgl_cli.inference import outer_folds
-from fsgl_cli.io.tables.table import read_table
+from fsgl_cli.io.tables.reading import read_table
 from fsgl_cli.options.commands import Analyze
 from fsgl_cli.options.declare import Given, build
 from fsgl_cli.pipeline import outcome_settings
@@ -154,6 +154,7 @@ def test_from_python_a_crash_in_one_outcome_keeps_the_others(table, monkeypatch)
     assert any("'noise' failed" in str(warning.message) for warning in warned)
     assert result.outcomes.verdict.tolist() == ["failed", "perhaps"]  # no p confirms it
     own = result["a/<b>, c"]
+    assert list(result) == ["noise", "a/<b>, c"] and "noise" in result and "noise" not in own
     assert own.model.info["transform"] and own.model.info["n_voxels"] == 2
     assert own.report.parent.parent == result.report.parent
     page = result.report.read_text()

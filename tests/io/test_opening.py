@@ -22,8 +22,8 @@ from fsgl_cli.io.images.volumes import open_volume
 from fsgl_cli.io.regions.files import RegionFile
 from fsgl_cli.io.surfaces.images import open_surface_image
 from fsgl_cli.io.surfaces.meshes import read_meshes
+from fsgl_cli.io.tables.reading import TableFile
 from fsgl_cli.io.tables.subjects import cohort_of, parse_subjects
-from fsgl_cli.io.tables.table import TableFile
 from fsgl_cli.options.subjects import Subjects
 from fsgl_cli.study.study import Study
 from tests import surfaces

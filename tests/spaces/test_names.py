@@ -15,7 +15,7 @@ from fsgl_cli.errors import InputError
 from fsgl_cli.io.images.grid import Grid, Region
 from fsgl_cli.report.methods.references import cited_in
 from fsgl_cli.spaces.place_names import PlaceNames
-from fsgl_cli.spaces.regions.connectome import Connectomes
+from fsgl_cli.spaces.regions.connectome_format import Connectomes
 from fsgl_cli.spaces.regions.parcellation import Parcellation
 from fsgl_cli.spaces.standard_atlases import aal
 from fsgl_cli.spaces.standard_atlases.catalogue import standard_atlas

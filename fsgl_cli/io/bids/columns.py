@@ -11,7 +11,8 @@ import numpy as np
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, counted
 from fsgl_cli.io.files import decode
-from fsgl_cli.io.tables.table import Table, TableFile, parse_table
+from fsgl_cli.io.tables.reading import TableFile, parse_table
+from fsgl_cli.io.tables.table import Table
 from fsgl_cli.options.values import Input
 
 FD = "framewise_displacement"

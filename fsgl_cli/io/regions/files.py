@@ -205,9 +205,8 @@ class RegionFile:
     titles: tuple[str, ...] = ()  # of each subject's matrix, if the file names them
     parsed: NamedValues | None = field(default=None, compare=False, repr=False)
     n_bytes: int = field(default=0, compare=False)  # of a stack, which is read whole
-    # The usable volumes of each series that has been read, by its position. They are noted so that
-    # text need not be parsed again for them.
-    run_lengths: dict[int, int] = field(default_factory=dict, compare=False, repr=False)
+    # The usable volumes of each series, once they were read, so that text is not parsed again.
+    run_lengths: list[int] = field(default_factory=list, compare=False, repr=False)
 
     @classmethod
     def open(cls, path: Input, square: bool, is_for_all: bool = False) -> Self:

@@ -12,9 +12,10 @@ from fsgl_cli.errors import InputError, counted, listing
 from fsgl_cli.io.selectors import split_selector
 from fsgl_cli.io.tables.cells import level_key, name_key, number
 from fsgl_cli.io.tables.ids import match_ids, session_column, session_key
+from fsgl_cli.io.tables.reading import TableFile, parse_table
 from fsgl_cli.io.tables.remarks import without_remarks
 from fsgl_cli.io.tables.subjects import USUAL_IDS, Cohort, usual_id_column
-from fsgl_cli.io.tables.table import OF_TABLE, JoinedColumns, Table, TableFile, parse_table
+from fsgl_cli.io.tables.table import OF_TABLE, JoinedColumns, Table
 from fsgl_cli.notices import notify
 from fsgl_cli.options.subjects import Subjects
 from fsgl_cli.options.values import InMemory, Input, Template

@@ -19,9 +19,10 @@ from fsgl_cli.io.tables.conditions import comparisons, meeting
 from fsgl_cli.io.tables.ids import bare_id, bids_label, mention_spellings, session_column
 from fsgl_cli.io.tables.keyed import items_of_rows
 from fsgl_cli.io.tables.layout import ROW_NAMES
+from fsgl_cli.io.tables.reading import TableFile, parse_table
 from fsgl_cli.io.tables.remarks import without_remarks
 from fsgl_cli.io.tables.row_labels import RowLabels
-from fsgl_cli.io.tables.table import Table, TableFile, parse_table
+from fsgl_cli.io.tables.table import Table
 from fsgl_cli.io.tables.writing import rows_bytes
 from fsgl_cli.notices import notify
 from fsgl_cli.options.subjects import Subjects

@@ -12,7 +12,8 @@ from fsgl_cli.model.outcomes import OutcomeKind
 from fsgl_cli.model.tuning.cross_validation import Curve
 from fsgl_cli.options.commands import Compare
 from fsgl_cli.report.blocks import Topic
-from fsgl_cli.report.cautions import Caution, caution_sentences, held_out_cautions
+from fsgl_cli.report.caution_rules import held_out_cautions
+from fsgl_cli.report.cautions import Caution, caution_sentences
 from fsgl_cli.report.methods import design_methods, model_methods, short_statements
 from fsgl_cli.report.methods.record import Compared, MethodsRecord
 from fsgl_cli.report.methods.statements import Statement, statement

@@ -16,13 +16,13 @@ from fsgl_cli.inference.outer_folds import NestedCV
 from fsgl_cli.model.calibration.learning import has_sizes_by_site
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.report.blocks import Role, Topic
-from fsgl_cli.report.cautions import (
-    Caution,
+from fsgl_cli.report.caution_rules import (
     confound_cautions,
     covariate_cautions,
     cross_validated_shift_cautions,
     subgroup_cautions,
 )
+from fsgl_cli.report.cautions import Caution
 from fsgl_cli.report.methods import (
     design_methods,
     localization_methods,

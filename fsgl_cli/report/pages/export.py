@@ -19,7 +19,7 @@ from fsgl_cli.report.sections.maps import coefficient_section
 from fsgl_cli.report.subjects import counted_people
 from fsgl_cli.spaces.anatomical import AnatomicalFormat
 from fsgl_cli.spaces.regions.base import RegionFormat
-from fsgl_cli.spaces.regions.connectome import Connectomes
+from fsgl_cli.spaces.regions.connectome_format import Connectomes
 from fsgl_cli.spaces.volume.space import Volume
 from fsgl_cli.stored.model_folder import StoredModel
 from fsgl_cli.stored.shareable import n_people, scans_by_level

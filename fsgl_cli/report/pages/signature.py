@@ -14,14 +14,8 @@ from fsgl_cli.inference.confounds import ConfoundCheck
 from fsgl_cli.inference.headline import Scoring
 from fsgl_cli.inference.signature import SignatureScores, adjusted_score
 from fsgl_cli.model.outcomes import TwoClasses
-from fsgl_cli.report.cautions import (
-    Caution,
-    caution_sentences,
-    confound_cautions,
-    in_words,
-    site_cautions,
-    undermining,
-)
+from fsgl_cli.report.caution_rules import confound_cautions, site_cautions
+from fsgl_cli.report.cautions import Caution, caution_sentences, in_words, undermining
 from fsgl_cli.report.methods import short_statements
 from fsgl_cli.report.methods.statements import Statement, statement
 from fsgl_cli.report.numbers import p_value, percent, two_decimals

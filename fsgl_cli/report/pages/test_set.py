@@ -11,15 +11,13 @@ from fsgl_cli.inference.estimates import Estimate
 from fsgl_cli.inference.held_out import HeldOut
 from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.report.blocks import Topic
-from fsgl_cli.report.cautions import (
-    Caution,
-    EmptyModel,
-    caution_sentences,
+from fsgl_cli.report.caution_rules import (
     confound_cautions,
     covariate_cautions,
     held_out_cautions,
     subgroup_cautions,
 )
+from fsgl_cli.report.cautions import Caution, EmptyModel, caution_sentences
 from fsgl_cli.report.methods import design_methods, model_methods, outcome_methods, short_statements
 from fsgl_cli.report.methods.statements import Statement, statement
 from fsgl_cli.report.page import Page

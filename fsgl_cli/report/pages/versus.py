@@ -13,13 +13,13 @@ from fsgl_cli.inference.headline import Headline, Scoring
 from fsgl_cli.inference.intervals import Interval
 from fsgl_cli.inference.paired import EMPTY_MARGIN, PairedDifference
 from fsgl_cli.inference.versus import Lead, Versus
+from fsgl_cli.report.caution_rules import site_cautions
 from fsgl_cli.report.cautions import (
     Caution,
     CovariatesInOne,
     ReversedScores,
     UnevenReferences,
     UnevenTraining,
-    site_cautions,
 )
 from fsgl_cli.report.methods import design_methods, short_statements
 from fsgl_cli.report.methods.statements import Statement, statement

@@ -12,7 +12,7 @@ from fsgl_cli.inference.adjustment import CovariateCheck
 from fsgl_cli.inference.association import PERMUTATIONS
 from fsgl_cli.inference.confounds import ConfoundCheck
 from fsgl_cli.report.blocks import Role
-from fsgl_cli.report.cautions import LEAST_USUAL_RELIABILITY, covariate_cautions
+from fsgl_cli.report.caution_rules import LEAST_USUAL_RELIABILITY, covariate_cautions
 from fsgl_cli.report.methods.statements import statement
 from fsgl_cli.report.numbers import two_decimals
 from fsgl_cli.report.page import Page

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError
 from fsgl_cli.figures import COLOURS, literal, panels, rendered
-from fsgl_cli.io.tables.table import read_table
+from fsgl_cli.io.tables.reading import read_table
 from fsgl_cli.io.tables.writing import as_rows
 from fsgl_cli.model.map_profile import MapCheck
 from fsgl_cli.report.blocks import Role

@@ -13,7 +13,8 @@ from fsgl_cli.arrays import Array
 from fsgl_cli.errors import InputError, listing, suggestion
 from fsgl_cli.io.regions.label_tables import label_column, name_column, networks_in
 from fsgl_cli.io.tables.cells import name_key
-from fsgl_cli.io.tables.table import Table, read_table
+from fsgl_cli.io.tables.reading import read_table
+from fsgl_cli.io.tables.table import Table
 from fsgl_cli.io.tables.writing import as_rows, table_bytes
 
 N_NEAREST = 3  # which gives a connection about as many neighbours as a voxel has

@@ -9,7 +9,7 @@ from fsgl_cli.design.grouping import NOTABLE_SHARE
 from fsgl_cli.errors import DataError, counted, listing
 from fsgl_cli.inference.nonlinearity import LinearityTest
 from fsgl_cli.inference.null import PermutationNull
-from fsgl_cli.io.tables.table import name_key
+from fsgl_cli.io.tables.cells import name_key
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.model.preparation.combat import learnable_sites
 from fsgl_cli.notices import notify

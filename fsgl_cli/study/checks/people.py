@@ -9,8 +9,8 @@ import numpy as np
 from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import counted
+from fsgl_cli.io.tables.cells import name_key
 from fsgl_cli.io.tables.subjects import Cohort
-from fsgl_cli.io.tables.table import name_key
 from fsgl_cli.notices import notify
 from fsgl_cli.report.cautions import RepeatedPeople
 

@@ -8,7 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fsgl_cli.design.grouping import NOTABLE_SHARE, Grouping
-from fsgl_cli.io.tables.table import Table, name_key
+from fsgl_cli.io.tables.cells import name_key
+from fsgl_cli.io.tables.table import Table
 from fsgl_cli.model.dataset import Phenotypes
 from fsgl_cli.options.commands import Analyze, Predict
 from fsgl_cli.report.cautions import RecognisableSets

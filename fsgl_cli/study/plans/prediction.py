@@ -11,8 +11,9 @@ from fsgl_cli.design.older_options import Guess, OlderOptions
 from fsgl_cli.design.roles import Roles, distinct_columns
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.errors import InputError, Problems, in_prose, listing
+from fsgl_cli.io.tables.cells import level_key, name_key
 from fsgl_cli.io.tables.subjects import Cohort
-from fsgl_cli.io.tables.table import Table, level_key, name_key
+from fsgl_cli.io.tables.table import Table
 from fsgl_cli.model.covariates import LENGTH, Coding, Covariate
 from fsgl_cli.model.levels import TwoLevels
 from fsgl_cli.model.outcomes import OutcomeKind

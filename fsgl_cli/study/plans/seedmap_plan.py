@@ -10,11 +10,11 @@ from fsgl_cli.errors import InputError, Problems, counted, listing
 from fsgl_cli.io.bids import layout, names
 from fsgl_cli.io.bids.confounds import Confounds
 from fsgl_cli.io.bids.runs import BoldRun, Opener, Source, check_cleaning, motion_of, plan_runs
-from fsgl_cli.io.tables.cells import na_keys_of
+from fsgl_cli.io.tables.cells import na_keys_of, name_key
 from fsgl_cli.io.tables.ids import match_ids
 from fsgl_cli.io.tables.joins import with_joins
 from fsgl_cli.io.tables.subjects import Cohort, cohort_of
-from fsgl_cli.io.tables.table import Table, name_key
+from fsgl_cli.io.tables.table import Table
 from fsgl_cli.notices import notify
 from fsgl_cli.options.commands import Seedmap
 from fsgl_cli.options.model import Meshed

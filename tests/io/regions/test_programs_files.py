@@ -12,7 +12,7 @@ from scipy.io import savemat
 
 from fsgl_cli import InputError
 from fsgl_cli.notices import collected
-from fsgl_cli.spaces.regions.connectome import Connectomes
+from fsgl_cli.spaces.regions.connectome_format import Connectomes
 from fsgl_cli.spaces.regions.parcellation import Parcellation
 from tests.io.regions.test_region_files import (
     LABELS,

@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 from fsgl_cli import InputError
 from fsgl_cli.io.regions.names import RegionName
-from fsgl_cli.spaces.regions.connectome import Connectomes
+from fsgl_cli.spaces.regions.connectome_format import Connectomes
 from fsgl_cli.spaces.regions.parcellation import Parcellation
 from tests.helpers import PUBLIC, needs_public_data
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from fsgl_cli.errors import InputError
-from fsgl_cli.io.tables.table import TableFile
+from fsgl_cli.io.tables.reading import TableFile
 from fsgl_cli.notices import collected
 from fsgl_cli.options.model import Maps
 from fsgl_cli.options.values import Template

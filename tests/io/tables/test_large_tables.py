@@ -12,7 +12,7 @@ from fsgl_cli.errors import InputError
 from fsgl_cli.io.tables import columns, outliers
 from fsgl_cli.io.tables import table as table_module
 from fsgl_cli.io.tables.cells import UNCOMPUTED, is_missing, level_key, number
-from fsgl_cli.io.tables.table import read_table
+from fsgl_cli.io.tables.reading import read_table
 from tests.helpers import fsgl, write_tsv
 
 

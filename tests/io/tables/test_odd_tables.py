@@ -8,7 +8,7 @@ import pytest
 
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.tables.outliers import far_out
-from fsgl_cli.io.tables.table import read_table
+from fsgl_cli.io.tables.reading import read_table
 from fsgl_cli.io.tables.writing import rows_bytes
 from fsgl_cli.notices import collected
 from fsgl_cli.options.subjects import Subjects

@@ -11,7 +11,7 @@ import pytest
 
 from fsgl_cli.io.tables.ids import ids_in, match_ids
 from fsgl_cli.io.tables.outliers import negative_codes
-from fsgl_cli.io.tables.table import read_table
+from fsgl_cli.io.tables.reading import read_table
 from fsgl_cli.options.subjects import Subjects
 from fsgl_cli.study.study import Study
 from tests.helpers import (

@@ -7,7 +7,7 @@ import pytest
 from fsgl_cli.errors import InputError
 from fsgl_cli.io.tables import dialects
 from fsgl_cli.io.tables.ids import match_ids
-from fsgl_cli.io.tables.table import read_table
+from fsgl_cli.io.tables.reading import read_table
 from fsgl_cli.io.tables.writing import rows_bytes
 from fsgl_cli.options.subjects import Subjects
 from fsgl_cli.study.study import Study

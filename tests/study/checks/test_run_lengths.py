@@ -11,7 +11,8 @@ from fsgl_cli.design.grouping import Grouping
 from fsgl_cli.design.roles import Roles
 from fsgl_cli.design.study_design import StudyDesign
 from fsgl_cli.model.dataset import Phenotypes
-from fsgl_cli.report.cautions import LengthFollowsOutcome, bears_on_gain
+from fsgl_cli.report.caution_rules import bears_on_gain
+from fsgl_cli.report.cautions import LengthFollowsOutcome
 from fsgl_cli.study.checks.run_lengths import length_caution
 from tests.helpers import fsgl, refused, tsv, write_tsv
 
