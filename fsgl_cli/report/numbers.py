@@ -4,6 +4,7 @@ import math
 import re
 
 MINUS = "\N{MINUS SIGN}"
+SMALLEST_END = 1e-6  # of an interval of shares; below it, an end is written as 0
 
 
 def _with_minus_sign(number: str) -> str:
@@ -21,9 +22,16 @@ def percent(share: float) -> str:
     return _with_minus_sign(f"{100 * share:,.{decimals}f}").removesuffix(".0")
 
 
+def _interval_end(share: float) -> str:
+    """Return `percent`, with the digits that show on which side of zero the end lies."""
+    if SMALLEST_END <= abs(share) < 0.0005:
+        return _with_minus_sign(f"{100 * share:.1g}")
+    return percent(share)
+
+
 def percent_range(low: float, high: float) -> str:
     """Return an interval of shares, as in '12 to 40%'."""
-    return f"{percent(low)} to {percent(high)}%"
+    return f"{points_range(low, high)}%"
 
 
 def percent_or_none(share: float) -> str:
@@ -50,7 +58,7 @@ def points(difference: float) -> str:
 
 def points_range(low: float, high: float) -> str:
     """Return an interval of such a difference, as in '3 to 12'."""
-    return f"{percent(low)} to {percent(high)}"
+    return f"{_interval_end(low)} to {_interval_end(high)}"
 
 
 def two_decimals(value: float) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fsgl_cli.arrays import Array
-from fsgl_cli.errors import InputError, about
+from fsgl_cli.errors import InputError, about, in_prose, listing
 from fsgl_cli.model.connectivity_measures import CorrelationMatrices
 from fsgl_cli.model.dataset import Dataset
 from fsgl_cli.model.fingerprints import Fingerprints
@@ -50,6 +50,19 @@ class _CheckedMaps:
     correlations: CorrelationMatrices | None  # as in `Dataset`
 
 
+def _warn_of_dropped(space: Space, complete: Array, keep: Array) -> None:
+    """Say why features are dropped. Both masks have an entry for each feature of each map."""
+    whom = "half the training subjects" if space.image_format.has_gaps else "some training subject"
+    causes = {f"with no data in {whom}": ~complete, "with one value in everyone": complete & ~keep}
+    reasons = in_prose(f"{np.sum(which):,} {why}" for why, which in causes.items() if which.any())
+    if names := space.places_of_gaps((~keep).reshape(-1, len(space)).any(axis=0)):
+        reasons += f" ({listing(names, 6)})"
+    notify(
+        f"Dropped {np.sum(~keep):,} of {space.words.count(len(keep))}, which the model cannot use: "
+        f"{reasons}. A few are normal. If they are many, check which data each subject lacks."
+    )
+
+
 def _usable_features(X: Array, sample: Sample, space: Space, mask: Path | None) -> Array:
     """Return which features have data in the training subjects and vary, shape (features,)."""
     rows = sample.subjects.rows
@@ -65,12 +78,7 @@ def _usable_features(X: Array, sample: Sample, space: Space, mask: Path | None) 
             "subjects and varies between them. Check that the mask and the maps belong together."
         )
     if not keep.all():
-        whom = "half the training subjects" if has_gaps else "some training subject"
-        notify(
-            f"Dropped {np.sum(~keep):,} of {words.count(len(keep))}: {np.sum(~complete):,} with no "
-            f"data in {whom}, {np.sum(complete & ~keep):,} constant. The model cannot use them. A "
-            "few are normal. If they are many, check the mask and each subject's coverage."
-        )
+        _warn_of_dropped(space, complete, keep)
     return np.asarray(keep)
 
 

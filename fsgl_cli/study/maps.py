@@ -151,8 +151,8 @@ def warn_of_twins(
     twins = [listing(names, 6, " = ") for names in owners.values() if len(names) > 1]
     if twins:
         notify(
-            "Within the mask, some subjects have the same image, which can make scores "
-            f"optimistic: {listing(twins, 6)}. Look for a file that was copied or named twice.",
+            "Some subjects have the same map, which can make scores optimistic: "
+            f"{listing(twins, 6)}. Look for a file or a row that was copied or named twice.",
             caution,
         )
 

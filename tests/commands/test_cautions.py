@@ -120,7 +120,7 @@ def test_a_site_without_a_role_is_a_caution_only_if_the_outcome_differs_by_it(no
 def test_duplicated_cases_undermine_a_result_unless_a_role_keeps_them_together(normal):
     source = np.where(ROWS < 120, ROWS // 4, ROWS)
     write_study(normal((240, 32))[source], y=1 * (ROWS < 120), source=source)
-    with pytest.warns(fsgl_cli.AnalysisWarning, match="same image"):
+    with pytest.warns(fsgl_cli.AnalysisWarning, match="same map"):
         found = fsgl_cli.evaluate(
             subjects="subjects.tsv",
             images="maps.nii.gz",

@@ -296,3 +296,14 @@ def test_an_atlas_gives_the_neighbours_and_is_painted(thickness):
 )
 def test_mistakes_are_named(connections, options, message):
     assert message in refused(f"fit {options} --outcome y")
+
+
+def test_dropped_columns_are_named_with_their_reason():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(30, 5)), columns=["y", "v1", "v2", "v3", "v4"])
+    write_tsv(table.assign(participant_id=range(30), v3=7.0))
+    said = fsgl("fit --subjects subjects.tsv --columns v* --outcome y --lambda 0.5 --out m")
+    expected = (
+        "Dropped 1 of 4 columns, which the model cannot use: 1 with one value in everyone (v3)."
+    )
+    assert expected in " ".join(said.split())

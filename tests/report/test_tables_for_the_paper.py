@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fsgl_cli.report.numbers import decimals_for, three_digits, with_decimals
+from fsgl_cli.report.numbers import decimals_for, percent_range, three_digits, with_decimals
 from fsgl_cli.report.prediction_figure import STORED_PREDICTIONS
 from tests.commands.role_studies import BLOCK, FIXED, MAPS, ROWS, result
 from tests.helpers import fsgl, record, tsv, write_study
@@ -160,3 +160,11 @@ def test_the_sparse_part_of_a_blend_does_as_the_model_without_a_blend(normal):
 )
 def test_a_quantity_keeps_three_digits(value, text):
     assert three_digits(value) == text
+
+
+@pytest.mark.parametrize(
+    ("low", "written"),
+    [(0.00036, "0.04"), (-0.00036, "\N{MINUS SIGN}0.04"), (0.002, "0.2"), (0, "0"), (1e-12, "0")],
+)
+def test_an_interval_shows_on_which_side_of_zero_it_ends(low, written):
+    assert percent_range(low, 0.104) == f"{written} to 10%"

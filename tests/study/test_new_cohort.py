@@ -92,7 +92,7 @@ def test_lesions_that_graze_the_mask_alike_are_no_copies():
     write_study(X, y=X[:, :9].sum(axis=1), new=1 * (np.arange(30) >= 20))
     fsgl(f"{FIT} --where new=0 --out m")
     assert "other IDs" not in fsgl(f"{PREDICT} --out p")
-    assert "same image" not in fsgl(f"{FIT} --out all")
+    assert "same map" not in fsgl(f"{FIT} --out all")
 
 
 def test_an_older_model_knows_a_training_file_by_its_checksum():

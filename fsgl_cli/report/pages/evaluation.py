@@ -53,7 +53,7 @@ _FOLD_HEADINGS = {
     "gamma": "gamma",
     "lambda": "lambda",
     "n_nonzero": "Selected",
-    "duality_gap": "Gap",
+    "duality_gap": "Duality gap",
     "ridge_share": "The ridges' share",
 }
 

@@ -50,7 +50,7 @@ _MEMBER_HEADINGS = {
     "share": "Share",
     "cv_error": "Tuning error",
     "n_nonzero": "Selected",
-    "duality_gap": "Gap",
+    "duality_gap": "Duality gap",
 }
 
 

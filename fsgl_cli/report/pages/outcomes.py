@@ -176,8 +176,8 @@ def _summary(results: SideBySide) -> list[str]:
         lines = [f"{opening} predicted {len(predicted)} of them: {in_prose(predicted)}."]
     if related := results.named("not clearly"):
         lines.append(
-            f"They are related to {in_prose(related)}, also after the correction, but the gain "
-            "over predicting without them may be zero."
+            f"The maps are related to {in_prose(related)}, also after the correction, but the "
+            "gain over predicting without them may be zero."
         )
     for reason, names in doubts.items():
         lines.append(f"The gain for {in_prose(names)} is in doubt, since {reason}.")

@@ -214,9 +214,9 @@ def _average_sentences(findings: VersusFindings) -> list[str]:
     ranking = f"{findings.score_name} = {two_decimals(found.average.value or 0.0)}"
     if found.is_by_error:
         removed = percent_cell(found.average.error_removed)
-        details = f"error removed {removed}; the mean less {name}: {_in_points(lead)}"
+        details = f"error removed {removed}; the mean minus {name}: {_in_points(lead)}"
     else:
-        details = f"{ranking}; the mean less {name}: {_in_score(lead)}"
+        details = f"{ranking}; the mean minus {name}: {_in_score(lead)}"
 
     opening = "The mean of their predictions"
     if _are_all_ahead([over_first, over_second]):
@@ -327,9 +327,9 @@ def _add_figure(page: Page, findings: VersusFindings) -> None:
         scores = [(label, each.value, None) for label, each in headlines]
         axis_names = findings.score_name, f"Difference in {findings.score_name}"
     leads = {
-        "A less B": found.lead.main,
-        "Mean less A": found.average_over_first.main,
-        "Mean less B": found.average_over_second.main,
+        "A minus B": found.lead.main,
+        "Mean minus A": found.average_over_first.main,
+        "Mean minus B": found.average_over_second.main,
     }
     differences = [(label, lead.value, lead.interval) for label, lead in leads.items() if lead]
 
@@ -373,9 +373,9 @@ def _add_table(page: Page, findings: VersusFindings) -> None:
         _score_row(f"A: {findings.names[0]}", found.first),
         _score_row(f"B: {findings.names[1]}", found.second),
         _score_row("Their mean", found.average),
-        _difference_row("A less B", found.lead),
-        _difference_row("Mean less A", found.average_over_first),
-        _difference_row("Mean less B", found.average_over_second),
+        _difference_row("A minus B", found.lead),
+        _difference_row("Mean minus A", found.average_over_first),
+        _difference_row("Mean minus B", found.average_over_second),
     ]
     headings = {"name": "Prediction", "error": "Error removed", "score": findings.score_name}
     caption = "The subjects whom both predicted, with 95% intervals (metrics.json)."
@@ -488,9 +488,9 @@ def versus_page(findings: VersusFindings) -> Page:
     page.summary += [*_average_sentences(findings), *_caution_sentences(findings)]
 
     page.section("Which predicts better?")
+    page.text(_meaning(findings))
     if lead.main is not None:
         _add_figure(page, findings)
-    page.text(_meaning(findings))
     if not do_disagree:
         for sentence in ranking:
             page.text(sentence)

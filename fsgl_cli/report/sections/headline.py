@@ -232,7 +232,7 @@ def add_model_table(page: Page, result: Performance) -> None:
     headings = {
         "model": "Model",
         "share": "Error removed (95% interval)",
-        "lead": "The first row less this one (paired 95% interval)",
+        "lead": "The first row minus this one (paired 95% interval)",
     }
     caption = "Each model in the same folds of cross-validation."
     if result.ridge.is_calibrated:

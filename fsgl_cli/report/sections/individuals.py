@@ -127,7 +127,7 @@ def gap_sentences(rows: Sequence[Row], model: StoredModel) -> list[str]:
             "several lambdas, or with --calibrate."
         ]
     return [
-        "The gap is the prediction less the observed value. The corrected gap has lost the gap's "
+        "The gap is the prediction minus the observed value. The corrected gap has lost the gap's "
         "trend with the observed value, as learnt in training. It uses that value, so it must not "
         "be scored as a prediction. To compare groups, use --by, and not a test of either column."
     ]

@@ -163,7 +163,7 @@ def test_absent_and_repeated_images(study):
     table.loc[[1, 2, 3], "image"] = ["no_filename", "", table.image[0]]
     write_tsv(table)
     assert all(part in refused(QUICK_FIT) for part in ("002: ", "003: ", "--skip-missing"))
-    assert "same image, which can make scores optimistic: 001 = 004" in fsgl(
+    assert "same map, which can make scores optimistic: 001 = 004" in fsgl(
         QUICK_FIT, "--skip-missing", "--out=m"
     )
     assert record("m/model.json")["n_subjects"] == 38
