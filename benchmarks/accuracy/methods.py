@@ -78,7 +78,7 @@ class Contest:
         data = replace(self.data, groups=self.groups, edges=grid_edges(self.inside))
         trained = train(data, ModelSpec(methods, blend=blend), self.folds)
         assert trained.converged
-        predictions = {"default": self._predicted(trained.sparse.model)}
+        predictions = {"sparse fit": self._predicted(trained.sparse.model)}
         if blend:
             predictions["blend"] = self._predicted(trained.model)
         return predictions

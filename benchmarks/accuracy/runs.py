@@ -44,8 +44,8 @@ def _methods(contest, task, seed):
         "elastic net": contest.elastic_net,
         "blend": partial(contest.fsgl, blend=True),
     }
-    if seed == 1:  # the default fit is part of a blend, and runs alone only to be timed
-        methods["default"] = partial(contest.fsgl, blend=False)
+    if seed == 1:  # the sparse fit is part of a blend, and runs alone only to be timed
+        methods["sparse fit"] = partial(contest.fsgl, blend=False)
     if task.with_decoder:
         methods["Decoder"] = contest.decoder
     if seed < task.n_frem:

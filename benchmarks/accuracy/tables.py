@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.accuracy.runs import BIN_EDGES
 from benchmarks.accuracy.tasks import TASKS
 
-RIVALS = ("default", "blend", "elastic net", "FREM")
+RIVALS = ("sparse fit", "blend", "elastic net", "FREM")
 
 
 def _mean(values, digits=3):
@@ -23,12 +23,9 @@ def _mean(values, digits=3):
     return f"{np.mean(values):.{digits}f} ± {error:.{digits}f}"
 
 
-def _markdown(title, header, rows):
-    def line(cells):
-        return f"| {' | '.join(cells)} |"
-
-    rule = "|---" * len(header) + "|"
-    return "\n".join([title, "", line(header), rule, *map(line, rows)])
+def _table(title, header, rows):
+    lines = ["\t".join(cell or "n/a" for cell in cells) for cells in (header, *rows)]
+    return "\n".join([title, *lines])
 
 
 def _ratios(splits, method):
@@ -53,7 +50,7 @@ def _errors(by_task):
             row.append(f"{np.mean(task_means):.3f}")
         rows.insert(len(scored), row)
     header = ["task", "splits (FREM)", "ridge's error", *RIVALS]
-    return _markdown("Test error over ridge's", header, rows)
+    return _table("test-error.tsv", header, rows)
 
 
 def _accuracies(by_task):
@@ -67,38 +64,37 @@ def _accuracies(by_task):
             percents = [100 * split[method]["accuracy"] for split in splits if method in split]
             row.append(_mean(percents, digits=1))
         rows.append(row)
-    return _markdown("Balanced accuracy (%)", ["task", *methods], rows)
-
-
-def _bin_cell(count, summed_probability, n_true):
-    if not count:
-        return ""
-    return f"{summed_probability / count:.2f}, {n_true / count:.2f} ({count:.0f})"
+    return _table("balanced-accuracy.tsv", ["task", *methods], rows)
 
 
 def _calibration(by_task):
+    ranges = [f"{low} to {high}" for low, high in pairwise((0, *BIN_EDGES, 1))]
     rows = []
     for name, splits in by_task.items():
-        if len(TASKS[name].classes) > 2 and not TASKS[name].shuffled:
-            for method in ("default", "blend"):
-                bins = np.sum([split[method]["bins"] for split in splits], axis=0).T
-                rows.append([name, method, *(_bin_cell(*totals) for totals in bins)])
-    ranges = [f"{low} to {high}" for low, high in pairwise((0, *BIN_EDGES, 1))]
-    return _markdown("Mean probability, observed share (number)", ["task", "model", *ranges], rows)
+        if len(TASKS[name].classes) <= 2 or TASKS[name].shuffled:
+            continue
+        for method in ("sparse fit", "blend"):
+            bins = np.sum([split[method]["bins"] for split in splits], axis=0).T
+            for label, (count, summed_probability, n_true) in zip(ranges, bins, strict=True):
+                if count:
+                    shares = f"{summed_probability / count:.2f}", f"{n_true / count:.2f}"
+                    rows.append([name, method, label, *shares, f"{count:.0f}"])
+    header = ["task", "model", "range", "mean_probability", "observed_share", "n"]
+    return _table("probabilities.tsv", header, rows)
 
 
 def _costs(results):
     rows = []
     for result in results:
         seconds = result["seconds"]
-        if "default" in seconds:
-            ratio = seconds["blend"] / seconds["default"]
+        if "sparse fit" in seconds:
+            ratio = seconds["blend"] / seconds["sparse fit"]
             rows.append([result["task"], f"{seconds['default']:.1f}", f"{ratio:.2f}"])
-    return _markdown("Processor time", ["task", "default fit (s)", "blend over default"], rows)
+    return _table("Processor time", ["task", "sparse fit (s)", "blend over sparse fit"], rows)
 
 
 def tables(results):
-    """Return all tables as Markdown, from the splits of a results file."""
+    """Return all tables, each under the name of its file in docs/evidence."""
     by_task = {}
     for name in TASKS:
         splits = [result["scores"] for result in results if result["task"] == name]

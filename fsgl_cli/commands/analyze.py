@@ -151,6 +151,7 @@ def analyze(
         with nullcontext() if options.quiet else briefly():
             result = carry_out(checked, study, remarks=[ONE_OF_SEVERAL] if shared else [])
     if notices and not options.quiet:
-        reminder = f"Read the {counted(len(notices), 'warning')} in the report."
+        which = "warning" if len(notices) == 1 else f"{len(notices):,} warnings"
+        reminder = f"Read the {which} in the report."
         result = replace(result, summary=[*result.summary, reminder])
     return Analyzed(result, notices, run, cautions)
