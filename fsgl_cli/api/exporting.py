@@ -21,6 +21,7 @@ from fsgl_cli.stored.model_folder import DESCRIPTION, load_model, model_files
 from fsgl_cli.stored.shareable import (
     check_shareable,
     shareable,
+    warn_of_extreme_people,
     warn_of_lone_values,
     warn_of_uncounted,
 )
@@ -108,6 +109,7 @@ def export_model(options: Export) -> StepResult:
         _check_folder(options.out)
         warn_of_uncounted(original)
         warn_of_lone_values(original)
+        warn_of_extreme_people(original)
     model = shareable(original)
     files = model_files(model) | model.features.first.image_format.tables
     scores = _known_scores(source)

@@ -191,6 +191,14 @@ def _warn_of_training_subjects(plan: PredictPlan) -> None:
                 "may be optimistic. Keep each one wholly in training or wholly in the test set.",
                 DividedSets(sets.name),
             )
+    site = plan.design.site
+    if site and model.roles and model.roles.new_sites and not plan.design.sites_are_unseen:
+        notify(
+            f"The model was tuned for new sites, but it was trained on a '{site.name}' of these "
+            "subjects, so the scores do not show how it does at a new one. To learn that, test it "
+            "only at sites that were not in training.",
+            DividedSets(site.name),
+        )
 
 
 def _scores(plan: PredictPlan, found: Prediction, held_out: HeldOut | None) -> dict[str, Any]:

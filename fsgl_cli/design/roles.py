@@ -69,13 +69,13 @@ class Roles:
 
         `unseen` marks the test subjects from sites that training lacked, or is None if that is not
         known. The site stays a covariate only if the model knows every test subject's site.
+        The sites are new only if it knows none of them, whatever was claimed.
         """
         all_seen = unseen is not None and not unseen.any()
-        all_unseen = unseen is not None and bool(unseen.all())
         return replace(
             self,
             site_is_covariate=self.site_is_covariate and all_seen,
-            new_sites=self.new_sites or all_unseen,
+            new_sites=self.new_sites if unseen is None else bool(unseen.all()),
             folds=None,
         )
 

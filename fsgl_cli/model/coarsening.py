@@ -71,8 +71,12 @@ def _widened(low: float, high: float) -> tuple[float, float]:
 
 
 def coarse_column(usual: UsualValues) -> UsualValues:
-    """Return a column's profile with a rounded range. Codes stay if they are whole numbers."""
-    are_codes = bool(usual.codes) and all(float(code).is_integer() for code in usual.codes)
+    """Return a column's profile with a rounded range. Codes stay if they are no one's measure.
+
+    Those are two whole numbers, whose people were counted, or whole numbers without a gap.
+    """
+    are_whole = bool(usual.codes) and all(float(code).is_integer() for code in usual.codes)
+    are_codes = are_whole and (len(usual.codes) == 2 or np.all(np.diff(usual.codes) == 1))
     if are_codes or usual.low is None or usual.high is None:
         return usual
     return UsualValues(usual.mean, *_widened(usual.low, usual.high))

@@ -1,7 +1,7 @@
 """How many different people stand behind a model's means, which its count of scans cannot tell."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +21,8 @@ class Headcount:
     units_by_level: Mapping[str, int]  # as in {"site = A": 12}
     most_scans: int  # of one person
     n_lone_features: int  # at which only one unit's maps are not zero
+    # For each numeric covariate, the share of its sum of squares that comes from just two units.
+    share_of_two: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: Dataset, ids: Sequence[str], has_intervals_by_site: bool) -> "Headcount":
@@ -35,7 +37,19 @@ class Headcount:
             for level in np.unique(labels)
         }
         most_scans = int(np.bincount(person).max())
-        return cls(units_by_level, most_scans, _count_lone_features(data.X, rows, unit))
+        share_of_two = {
+            covariate.name: _share_of_two(covariate.values[rows], unit)
+            for covariate in data.covariates
+            if covariate.values.dtype.kind != "U" and len(np.unique(covariate.values[rows])) > 2
+        }
+        n_lone_features = _count_lone_features(data.X, rows, unit)
+        return cls(units_by_level, most_scans, n_lone_features, share_of_two)
+
+
+def _share_of_two(values: Array, unit: Array) -> float:
+    """Return the two most extreme units' share of the sum of squares. Both arrays are (rows,)."""
+    squares = np.sort(np.bincount(unit, (values - values.mean()) ** 2))
+    return round(float(squares[-2:].sum() / squares.sum()), 3)
 
 
 def _class_name(kind: OutcomeKind, value: float) -> str:

@@ -441,7 +441,7 @@ class Analyze(WholeRun, NewLevels, OuterFolds, DirectlyTested, ConfoundOptions, 
     n_groups: int = option(
         v.integer(0),
         "N",
-        "Without --groups, how many Ward groups to make. 0 makes none.",
+        "Without --groups, how many Ward groups of voxels or vertices to make. 0 makes none.",
         defaults.N_GROUPS,
     )
     permutations: int = option(

@@ -5,7 +5,7 @@ from contextlib import suppress
 from fsgl_cli.errors import InputError, Problems
 from fsgl_cli.io.config import Config
 from fsgl_cli.io.tables.table import Table
-from fsgl_cli.notices import silenced
+from fsgl_cli.notices import notify, silenced
 from fsgl_cli.options.commands import Analyze
 from fsgl_cli.options.declare import Given, Ready, entries
 from fsgl_cli.options.model import Tuning
@@ -128,6 +128,11 @@ def usual_config(options: Analyze, settings: Settings, table: Table | None) -> C
         sections["seedmap"] = {}
     if not (options.is_regional or options.mask):
         sections["make-mask"] = _chosen(from_maps=True)
+    if options.is_regional and "n-groups" in settings:
+        notify(
+            "--n-groups has no effect here, because the groups of connections and columns are "
+            "their networks. Give your own in --regions, or give --alpha 1 to ignore the groups."
+        )
     if options.n_groups and not options.has_groups:
         sections["cluster-groups"] = _chosen(n_groups=options.n_groups)
         if table and maps_in_columns(table) and not (starts_from_runs or options.images):

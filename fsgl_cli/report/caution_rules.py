@@ -26,6 +26,7 @@ from fsgl_cli.report.cautions import (
 )
 
 LEAST_KEPT = 0.5  # of the maps' gain, once the test set's own level, or a bend, is set aside
+FAR_WORSE = 1.25  # an error over that of the model without maps
 LEAST_USUAL_RELIABILITY = 0.5  # of measures that are in use as covariates
 # The same for the part of a covariate that the others leave. Without it, a covariate that is nearly
 # a function of the others could explain any gain by a little noise.
@@ -64,11 +65,14 @@ def _shift_cautions(
     relative_loss_within: float | None,
     helps_within: bool,
 ) -> list[Caution]:
-    """Return a caution if the predictions, as they are, keep little of a clear gain within sites.
+    """Return a caution if the predictions, as they are, keep little of the gain within sites.
 
     The losses are relative to the model without maps, before and after the levels are refitted.
+    If the gain is not clear, as `helps_within` says, only a large loss counts.
     """
-    if relative_loss is None or relative_loss_within is None or not helps_within:
+    if relative_loss is None or relative_loss_within is None:
+        return []
+    if not helps_within and (relative_loss_within >= 1 or relative_loss < FAR_WORSE):
         return []
     if scoring.design.roles.within_person:  # a prediction of change claims no level
         return []

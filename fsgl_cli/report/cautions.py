@@ -76,9 +76,10 @@ class ShiftedPredictions:
         """Return the caution in words."""
         where = "a site" if self.has_sites else "the test set"
         return (
-            f"the predictions are shifted, so they rank people within {where} but cannot be used "
-            f"as they are (they removed {percent_or_none(self.error_removed_as_they_are)} of the "
-            f"error, against {percent(self.error_removed_within)}% once the shift is set aside)"
+            f"the predictions are shifted, so they can at most rank people within {where}, and "
+            "cannot be used as they are (they removed "
+            f"{percent_or_none(self.error_removed_as_they_are)} of the error, "
+            f"against {percent(self.error_removed_within)}% once the shift is set aside)"
         )
 
 

@@ -11,7 +11,8 @@ from fsgl_cli.inference.estimates import Estimate
 from fsgl_cli.inference.headline import Headline, Scoring
 from fsgl_cli.inference.nested_scores import SparseAlone
 from fsgl_cli.inference.paired import PairedDifference
-from fsgl_cli.model.outcomes import Grades
+from fsgl_cli.model.outcomes import Grades, Transformed
+from fsgl_cli.model.outcomes.scales import RankScale
 from fsgl_cli.report.caution_rules import bears_on_gain, site_cautions
 from fsgl_cli.report.cautions import Caution, NoClearGain, undermining
 from fsgl_cli.report.subjects import ComparedWithin, SubjectCounts
@@ -78,6 +79,7 @@ class Performance:
     verdict: Verdict | None  # None if the outcome does not vary
     cautions: tuple[Caution, ...]  # the gravest first
     scored_as: str = ""  # what the error is in, as in "the ranks of nihss"; by default the outcome
+    are_normal_scores: bool = False  # whether that is a scale of ranks
     units: str = ""  # of the absolute error, as in "in units of age" or "grades"
     estimates: tuple[Estimate, ...] = ()  # the rows of scores.tsv
     sparse: SparseAlone | None = None  # if the model is a blend that was cross-validated
@@ -119,6 +121,7 @@ class Performance:
         return cls(
             outcome=kind.name,
             scored_as=kind.scored_name,
+            are_normal_scores=isinstance(kind, Transformed) and isinstance(kind.scale, RankScale),
             units="grades" if isinstance(kind, Grades) else f"in units of {kind.name}",
             estimates=tuple(estimates),
             sparse=sparse,

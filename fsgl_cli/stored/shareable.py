@@ -22,6 +22,10 @@ from fsgl_cli.stored.model_folder import StoredModel, fingerprint
 
 FEWEST_PEOPLE = 10  # in training
 FEWEST_IN_GROUP = 3  # people or families at a level, whose means the coefficients hold
+# Two people's share of a covariate's sum of squares, which is their weight in its slopes. The first
+# is what they have in the smallest level that is allowed.
+NOTABLE_SHARE_OF_TWO = 2 / FEWEST_IN_GROUP
+LARGEST_SHARE_OF_TWO = 0.9
 # The facts that are passed on. The tuning error is not, since it would be taken for a score.
 _SHARED_FACTS = (
     "alpha", "gamma", "lambda", "adaptive", "standardize", "adjust", "harmonize", "blend",
@@ -90,6 +94,12 @@ def _small_levels(model: StoredModel) -> list[str]:
     ]
 
 
+def _decided_by_two(model: StoredModel, least_share: float) -> list[str]:
+    """Return the numeric covariates of whose variation two people or families have over a share."""
+    shares = model.headcount.share_of_two if model.headcount else {}
+    return [name for name, share in shares.items() if share > least_share]
+
+
 def check_shareable(model: StoredModel, path: Input) -> None:
     """Refuse a model whose very coefficients would name a subject or give their values."""
     if model.is_exported:
@@ -120,6 +130,12 @@ def check_shareable(model: StoredModel, path: Input) -> None:
         problems.add(
             f"{path}: {finding}, so their outcomes or maps could be read from the model. Merge "
             "that level with another or leave them out, and fit it again."
+        )
+    for name in _decided_by_two(model, LARGEST_SHARE_OF_TWO):
+        problems.add(
+            f"{path}: nearly all the variation in '{name}' comes from one or two people or "
+            "families, so their outcomes or maps could be read from its slopes. Leave out that "
+            "covariate or those people, or use its logarithm, and fit it again."
         )
     problems.raise_any()
 
@@ -171,6 +187,16 @@ def warn_of_lone_values(model: StoredModel) -> None:
             f"At {model.features.words.count(n_lone)}, only one training subject's map is not "
             "zero, so the mean map shows that part of it. Before you share the model, fit it with "
             "a mask of the places where several subjects have a lesion."
+        )
+
+
+def warn_of_extreme_people(model: StoredModel) -> None:
+    """Warn of covariates whose slopes rest mostly on two people, and so resemble their values."""
+    for name in _decided_by_two(model, NOTABLE_SHARE_OF_TWO):
+        notify(
+            f"Most of the variation in '{name}' comes from one or two people or families, so its "
+            "slopes partly show their outcomes or maps. Before you share the model, consider "
+            "fitting it with the logarithm of that covariate, or without those people."
         )
 
 

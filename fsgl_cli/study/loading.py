@@ -55,7 +55,8 @@ def _warn_of_dropped(space: Space, complete: Array, keep: Array) -> None:
     whom = "half the training subjects" if space.image_format.has_gaps else "some training subject"
     causes = {f"with no data in {whom}": ~complete, "with one value in everyone": complete & ~keep}
     reasons = in_prose(f"{np.sum(which):,} {why}" for why, which in causes.items() if which.any())
-    if names := space.places_of_gaps((~keep).reshape(-1, len(space)).any(axis=0)):
+    is_dropped = np.asarray((~keep).reshape(-1, len(space)).any(axis=0))  # in any of the maps
+    if names := space.places_of_gaps(is_dropped):
         reasons += f" ({listing(names, 6)})"
     notify(
         f"Dropped {np.sum(~keep):,} of {space.words.count(len(keep))}, which the model cannot use: "

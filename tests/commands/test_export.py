@@ -16,7 +16,7 @@ from fsgl_cli.model import coarsening
 from fsgl_cli.model.calibration.intervals import HeldOutErrors, PredictionIntervals
 from fsgl_cli.model.covariates import Adjustment, Covariate
 from fsgl_cli.model.outcomes.scales import RankScale
-from fsgl_cli.stored.model_folder import fingerprint
+from fsgl_cli.stored.model_folder import fingerprint, load_model
 from tests.helpers import (
     DATA,
     QUICK_FIT,
@@ -292,3 +292,26 @@ def test_held_out_errors_are_rounded_outwards(normal):
     new = coarsening.coarse_intervals(PredictionIntervals(old, None, None)).usual
     growth = np.abs(new.quantiles) - np.abs(old.quantiles)
     assert growth.min() >= 0 and growth.max() <= coarsening.ERROR_STEP
+
+
+@pytest.mark.parametrize(
+    ("doses", "code", "said"),
+    [
+        ([2.5, 37.5], 2, "nearly all the variation in 'dose' comes from one or two people"),
+        ([5, 5, 5, 5, 15], 0, "Most of the variation in 'dose' comes from one or two people"),
+        ([10, 10, 10, 10, 10, 10, 13], 0, ""),
+    ],
+)
+def test_a_covariate_that_singles_out_two_people(study, doses, code, said):
+    table = study[0].assign(dose=0.0)
+    table.loc[: len(doses) - 1, "dose"] = doses
+    write_tsv(table)
+    fsgl(f"{QUICK_FIT} --covariates dose --adjust both --out m")
+    printed = " ".join(fsgl("export m --out shared", code=code).split())
+    assert said in printed and ("variation" in printed) == bool(said)
+    if code == 0:  # the largest dose is one person's
+        assert max(doses) in codes_of_dose("m") and not codes_of_dose("shared")
+
+
+def codes_of_dose(folder):
+    return load_model(Path(folder))[0].usual_columns["dose"].codes

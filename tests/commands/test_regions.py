@@ -307,3 +307,12 @@ def test_dropped_columns_are_named_with_their_reason():
         "Dropped 1 of 4 columns, which the model cannot use: 1 with one value in everyone (v3)."
     )
     assert expected in " ".join(said.split())
+
+
+def test_a_number_of_groups_is_not_silently_ignored():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 4)), columns=[*"yabc"])
+    write_tsv(table.assign(participant_id=range(30)))
+    command = "analyze --subjects subjects.tsv --columns a,b,c --outcome y --lambda 1 --no-blend"
+    command += " --outer-folds 2 --direct-permutations 0"
+    assert "has no effect" not in fsgl(f"{command} --out usual")
+    assert fsgl(f"{command} --n-groups 0 --out none").count("--n-groups has no effect") == 1

@@ -50,6 +50,24 @@ def _settings(statements: Sequence[Statement]) -> set[str]:
     return {each.text for each in statements if each.name in (*_DATA, *_MODEL)}
 
 
+def _where_set_aside(steps: Mapping[str, Sequence[Statement]]) -> dict[str, Statement]:
+    """Return what to say if levels were set aside in only one of the two kinds of scoring."""
+    in_folds, in_test_set = (
+        {each.name: each for each in steps.get(step, ())} for step in ("evaluate", "predict")
+    )
+    if "main_score" not in in_folds or "main_score" not in in_test_set:
+        return {}
+    if ("set_aside" in in_folds) == ("set_aside" in in_test_set):
+        return {}
+    if "set_aside" in in_folds:
+        where, within, plain = "cross-validation", in_folds, in_test_set
+    else:
+        where, within, plain = "the test set", in_test_set, in_folds
+    text = within["set_aside"].text
+    limited = statement("set_aside", "{text}", text=f"Only in {where}, {text[0].lower()}{text[1:]}")
+    return {"main_score": plain["main_score"], "set_aside": limited}
+
+
 def _by_name(steps: Mapping[str, Sequence[Statement]]) -> dict[str, Statement]:
     """Return one statement for each name that any step has."""
     ran = [step for step in _PRECEDENCE if steps.get(step)]
@@ -63,7 +81,7 @@ def _by_name(steps: Mapping[str, Sequence[Statement]]) -> dict[str, Statement]:
     has_both = "fit" in ran and "evaluate" in ran
     if has_both and _settings(steps["fit"]) != _settings(steps["evaluate"]):
         chosen[_OTHER_SETTINGS.name] = _OTHER_SETTINGS
-    return chosen | {_SOFTWARE.name: _SOFTWARE}
+    return chosen | _where_set_aside(steps) | {_SOFTWARE.name: _SOFTWARE}
 
 
 def short_methods(steps: Mapping[str, Sequence[Statement]]) -> list[list[Statement]]:

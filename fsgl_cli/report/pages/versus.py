@@ -187,7 +187,8 @@ def _ranking_sentences(findings: VersusFindings) -> list[str]:
         return [f"The order of the subjects was predicted better by {better} ({details})."]
     sentence = f"They did not differ clearly in predicting the order of the subjects ({details})."
     if lead.error_removed.clear_sign:
-        sentence += " The error also counts an offset or a wrong scale, which the order ignores."
+        fault = "a wrong scale" if findings.scoring.is_within else "an offset or a wrong scale"
+        sentence += f" The error also counts {fault}, which the order ignores."
     return [sentence]
 
 
