@@ -89,7 +89,7 @@ def _costs(results):
         seconds = result["seconds"]
         if "sparse fit" in seconds:
             ratio = seconds["blend"] / seconds["sparse fit"]
-            rows.append([result["task"], f"{seconds['default']:.1f}", f"{ratio:.2f}"])
+            rows.append([result["task"], f"{seconds['sparse fit']:.1f}", f"{ratio:.2f}"])
     return _table("Processor time", ["task", "sparse fit (s)", "blend over sparse fit"], rows)
 
 

@@ -1,6 +1,6 @@
 """What is predicted from which public maps, and how the subjects are split."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -25,6 +25,7 @@ class Task:
     shuffled: bool = False  # the outcome, within each set of `together`
     with_decoder: bool = False
     grouped: bool = True  # whether fsgl is given Ward groups
+    fewest_lesions: int = 0  # a voxel is used if so many training subjects have a lesion there
 
 
 SLICES = ("sites", "haxby")  # which are small already
@@ -33,6 +34,7 @@ HAXBY = ("bottle", "cat", "chair", "face", "house", "scissors", "scrambledpix", 
 TASKS = {
     "lesions": Task("lesions", "behavior", 100, 10, 2),
     "stroke-100": Task("stroke", "nihss", 100, 10, 2),
+    "stroke-100-common": Task("stroke", "nihss", 100, 10, 2, fewest_lesions=5),
     "stroke-300": Task("stroke", "nihss", 300, 10, 2),
     "sites-age": Task("sites", "age", 300, 10, 3),
     "lesions-no-groups": Task("lesions", "behavior", 100, 10, 0, grouped=False),
@@ -59,6 +61,13 @@ class Sample:
         """Return the sample of these rows."""
         together = None if self.together is None else self.together[rows]
         return Sample(self.X[rows], self.y[rows], together, self.mask, self.n_classes)
+
+    def within(self, is_kept):
+        """Return the sample with only these voxels, and with their mask."""
+        inside = self.mask.get_fdata() > 0
+        inside[inside] = is_kept
+        mask = nib.Nifti1Image(inside.astype(np.uint8), self.mask.affine)
+        return replace(self, X=np.ascontiguousarray(self.X[:, is_kept]), mask=mask)
 
 
 @cache
@@ -95,4 +104,6 @@ def split(data: Path, task: Task, seed: int, step: int = 1) -> tuple[Sample, Sam
     splitter = GroupShuffleSplit if task.together else ShuffleSplit
     splits = splitter(1, train_size=task.n_train, random_state=seed)
     train, test = next(splits.split(y, groups=together))
+    if task.fewest_lesions:
+        everyone = everyone.within(np.sum(everyone.X[train] > 0, axis=0) >= task.fewest_lesions)
     return everyone.take(train), everyone.take(test)
