@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.calibration.prediction import (
     FRESH_STUDIES,
     PLANTED,
+    fresh_studies,
     predicted,
     spec_of,
     true_coefficients,
@@ -67,7 +68,7 @@ def covered(row, seed, times):
     population = Population(row, PLANTED, [seed, 2])
     data = population.draw()
     test = _test_set(population, times)
-    fresh = _test_set(population, FRESH_STUDIES)
+    fresh = _test_set(population, fresh_studies(row))
     kind = data.kind
     covariate_model = data.without_images()
     model = train(data, spec_of(row), []).model

@@ -88,6 +88,15 @@ def predicted(model, covariate_model, data):
     return with_maps, without_images(data, data.rows, covariate_model).beside(with_maps, data.kind)
 
 
+def fresh_studies(row):
+    """Return how many studies' worth of new subjects the truth is taken from.
+
+    Within people, each new site has its own slope, and refitting hundreds for classes is slow.
+    """
+    is_slow = row.design == "within people, 8 new sites" and row.outcome != "score"
+    return 5 if is_slow else FRESH_STUDIES
+
+
 def truly_removed(model, covariate_model, fresh):
     """Return the share of the covariate model's error that the model removes in fresh subjects."""
     with_maps, without_maps = predicted(model, covariate_model, fresh)
@@ -112,6 +121,7 @@ def headline(row, seed, planted, repeats=1, **changes):
     if not planted:
         return {"null": result.error_removed}
     trained = train(data, spec, data.folds(3, seed))
-    truth = truly_removed(trained.model, trained.without_images, population.draw(FRESH_STUDIES))
+    fresh = population.draw(fresh_studies(row))
+    truth = truly_removed(trained.model, trained.without_images, fresh)
     low, high = result.interval
     return {"headline": result.error_removed, "truth": truth, "interval": low <= truth <= high}
