@@ -72,10 +72,13 @@ class Roles:
         The sites are new only if it knows none of them, whatever was claimed.
         """
         all_seen = unseen is not None and not unseen.any()
+        new_sites = self.new_sites if unseen is None else bool(unseen.all())
+        if self.site in self.translated:  # the older options repeat their results
+            new_sites = new_sites or self.new_sites
         return replace(
             self,
             site_is_covariate=self.site_is_covariate and all_seen,
-            new_sites=self.new_sites if unseen is None else bool(unseen.all()),
+            new_sites=new_sites,
             folds=None,
         )
 
