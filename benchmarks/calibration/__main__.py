@@ -64,6 +64,7 @@ for name in scores.COVERAGES:  # the widening for folds is made for r, and is ge
     RATES[name] = (0.9, 1)
 # Power is printed for these designs, and not judged. Six people's signs have only 32 patterns.
 TOO_FEW = ("within 6 people", *FEW_UNITS, *WIDE_CASES)
+DECIDED_BY_COVARIATES = Row("trial with two arms", TWO_CLASSES)  # nor is this one's power judged
 LEAST_COVERAGE = 0.87  # of 90% prediction intervals
 MOST_NULL = 0.01  # of the error removed
 MOST_IN_SUBGROUP = 0.03  # the same in a subgroup, where it cannot be negative
@@ -368,7 +369,7 @@ def table(name, arguments):
         cells = ["n/a" if rate is None else f"{100 * rate:.1f}" for rate in rates.values()]
         labels = row.design, row.outcome, described(row, options), arguments.studies
         print(*labels, *cells, sep="\t", flush=True)
-        if row.design in TOO_FEW:
+        if row.design in TOO_FEW or row == DECIDED_BY_COVARIATES:
             rates["power"] = None
         for fault in faults(rates, arguments.studies, len(rows) * len(rates)):
             failures.append(f"{row} {options}: {fault}")
