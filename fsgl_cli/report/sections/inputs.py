@@ -82,7 +82,8 @@ def add_quality_section(page: Page, folder: Path) -> None:
     figure, axes = panels(len(plotted), height=2.5)
     for panel, column in zip(axes, plotted, strict=True):
         panel.plot(np.arange(len(table)) + 1, values[column], ".", color=COLOURS[0])
-        panel.set(xlabel="Subject", ylim=(0, 1.08 * np.nanmax(values[column]) or 1))
+        panel.set_ylim(0, 1.08 * np.nanmax(values[column]) or 1)
+        _number_subjects(panel)
         panel.set_title(literal(headings[column]), size=10)
     page.figure("quality", rendered(figure), "Each dot is a subject, in the table's order.")
 
@@ -97,6 +98,12 @@ def add_quality_section(page: Page, folder: Path) -> None:
     )
 
 
+def _number_subjects(axes: Axes) -> None:
+    """Label the x axis as the subjects' places in the table, which are whole numbers."""
+    axes.set_xlabel("Subject")
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+
+
 def _draw_map_measure(axes: Axes, values: Array, outliers: list[int], ids: list[str]) -> None:
     """Plot (subjects,) `values` in the table's order, and mark the rows in `outliers`."""
     axes.plot(np.arange(len(ids)) + 1, values, ".", color=COLOURS[0], ms=4)
@@ -104,7 +111,7 @@ def _draw_map_measure(axes: Axes, values: Array, outliers: list[int], ids: list[
     for row in outliers[:MOST_NAMED]:
         place = (row + 1, values[row])
         axes.annotate(literal(ids[row]), place, (4, 0), textcoords="offset points", size=7)
-    axes.set_xlabel("Subject")
+    _number_subjects(axes)
 
 
 def add_map_check_section(
