@@ -79,7 +79,7 @@ class Performance:
     verdict: Verdict | None  # None if the outcome does not vary
     cautions: tuple[Caution, ...]  # the gravest first
     scored_as: str = ""  # what the error is in, as in "the ranks of nihss"; by default the outcome
-    are_normal_scores: bool = False  # whether that is a scale of ranks
+    are_normal_scores: bool = False  # whether the errors are in the normal scores of ranks
     units: str = ""  # of the absolute error, as in "in units of age" or "grades"
     estimates: tuple[Estimate, ...] = ()  # the rows of scores.tsv
     sparse: SparseAlone | None = None  # if the model is a blend that was cross-validated
@@ -145,6 +145,11 @@ class Performance:
             verdict=_qualified(verdict, all_cautions),
             cautions=tuple(all_cautions),
         )
+
+    @property
+    def is_of_changes(self) -> bool:
+        """Whether the scores are of changes within people."""
+        return self.within is not None and self.within.meaning == "people"
 
     def estimate(self, score: str) -> Estimate | None:
         """Return the score with this key, or None if the result has none."""

@@ -95,7 +95,7 @@ def _small_levels(model: StoredModel) -> list[str]:
 
 
 def _decided_by_two(model: StoredModel, least_share: float) -> list[str]:
-    """Return the numeric covariates of whose variation two people or families have over a share."""
+    """Return the numeric covariates in which two people have over this share of the variation."""
     shares = model.headcount.share_of_two if model.headcount else {}
     return [name for name, share in shares.items() if share > least_share]
 

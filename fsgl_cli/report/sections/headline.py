@@ -109,10 +109,11 @@ def absolute_error_sentences(result: Performance) -> list[str]:
     error = result.estimate("mae_in_units") or result.estimate("mae")
     if error is None:
         return []
-    is_change = result.within is not None and result.within.meaning == "people"
-    subject = "mean absolute error of the changes" if is_change else "mean absolute error"
+    subject = (
+        "mean absolute error of the changes" if result.is_of_changes else "mean absolute error"
+    )
     opening = "The"
-    if result.within and result.is_error_within and not is_change:
+    if result.within and result.is_error_within and not result.is_of_changes:
         opening = f"With no {result.within.noun}'s level set aside, the"
     text = f"{opening} {subject} was {three_digits(error.value)} {result.units}"
     if error.without_maps is not None:

@@ -64,8 +64,7 @@ def _heading(estimate: Estimate, result: Performance) -> str:
         return f"AUC of {score.removeprefix('auc_of_')} against the rest"
     heading = _ESTIMATE_HEADINGS.get(score) or SCORE_HEADINGS[score]
     is_transformed = result.scored_as not in ("", result.outcome)
-    is_change = result.within is not None and result.within.meaning == "people"
-    if score in ("mse", "mae", "mae_in_units") and is_change and not estimate.within:
+    if score in ("mse", "mae", "mae_in_units") and result.is_of_changes and not estimate.within:
         heading += " of the changes"
     if score in ("mse", "mae") and is_transformed:
         heading += f" in {result.scored_as}"
